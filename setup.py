@@ -1,0 +1,78 @@
+"""Builds the native libraries, which is all that setup.cfg cannot describe.
+
+They are plain C libraries, loaded with ctypes, and link neither Python nor libtorch. Both are
+optional: without them the package falls back to its torch twin.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+HEADERS = sorted(str(path) for path in Path("csrc").glob("*.h"))
+# No fused multiply-add, so that every instruction set rounds alike.
+FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+NVCC = shutil.which(os.environ.get("TORCHDMH_NVCC", "nvcc"))
+
+
+class BuildLibraries(build_ext):
+    def get_ext_filename(self, fullname: str) -> str:
+        return os.path.join(*fullname.split(".")) + (".dll" if os.name == "nt" else ".so")
+
+    def get_export_symbols(self, ext: Extension) -> list[str]:
+        return []
+
+    def build_extension(self, ext: Extension) -> None:
+        if ext.sources[0].endswith(".cu"):
+            self.build_cuda(ext)
+        elif self.compiler.compiler_type == "msvc":
+            ext.extra_compile_args = ["/std:c++17", "/O2", "/D__restrict__=__restrict"]
+            super().build_extension(ext)
+        else:
+            try:
+                self.build_cpu(ext, ["-fopenmp"])
+            except (CompileError, LinkError):
+                print("torchdmh: retrying without OpenMP, on one thread", file=sys.stderr)
+                self.build_cpu(ext, [])
+
+    def build_cpu(self, ext: Extension, openmp: list[str]) -> None:
+        ext.extra_compile_args = ["-std=c++17", "-g0", *FLAGS, *openmp]
+        ext.extra_link_args = openmp
+        super().build_extension(ext)
+
+    def build_cuda(self, ext: Extension) -> None:
+        output = Path(self.get_ext_fullpath(ext.name))
+        output.parent.mkdir(parents=True, exist_ok=True)
+        # The default embeds PTX too, which the driver compiles for any newer GPU.
+        arch = os.environ.get("TORCHDMH_CUDA_ARCH", "sm_75")
+        host = ",".join(["-fPIC", *FLAGS])
+        options = ["-std=c++17", "-shared", "-fmad=false", f"-arch={arch}", "-Xcompiler", host]
+        if subprocess.run([str(NVCC), *options, *ext.sources, "-o", output]).returncode:
+            raise CompileError("nvcc failed; CUDA tensors will use the torch twin")
+
+
+class AnyPythonWheel(bdist_wheel):
+    def get_tag(self) -> tuple[str, str, str]:
+        return "py3", "none", super().get_tag()[2]
+
+
+def library(name: str, source: str) -> Extension:
+    return Extension(
+        f"torchdmh._kernels.{name}", [source], depends=HEADERS, language="c++", optional=True
+    )
+
+
+libraries = [library("libdmh_cpu", "csrc/cpu.cpp")]
+if NVCC:
+    libraries.append(library("libdmh_cuda", "csrc/cuda.cu"))
+
+setup(
+    ext_modules=libraries,
+    cmdclass={"build_ext": BuildLibraries, "bdist_wheel": AnyPythonWheel},
+)

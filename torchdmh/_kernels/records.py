@@ -1,0 +1,167 @@
+"""The buffers that the kernels work on.
+
+Each record mirrors, field for field, the struct of the same name in ``csrc/records.h``. Tensors are
+contiguous. Indices are int64, and log densities and sums are float64.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Outcome(IntEnum):
+    """How a transition ended. Everything after ``ACCEPTED`` is a rejection too."""
+
+    REJECTED = 0
+    ACCEPTED = 1
+    IMPOSSIBLE = 2
+    NOT_A_NUMBER = 3
+    DIVERGENT = 4
+    INFINITE = 5
+
+
+class Purpose(IntEnum):
+    """The low four bits of a random stream's tag. An alternative's age takes the rest."""
+
+    PROPOSE = 0
+    ACCEPT = 1
+    COUPLE = 2
+    PRUNE = 3
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Fills ``out`` (rows, count) from one stream for each row's ``chain``, ``step`` and ``tag``."""
+
+    rows: int
+    count: int
+    normal: bool
+    seed: int
+    first_block: int
+    chain: Tensor
+    step: Tensor
+    tag: Tensor
+    out: Tensor
+
+
+@dataclass(frozen=True)
+class Reflection:
+    """Couples two Gaussian proposals of equal covariance. Matrices are (rows, dim)."""
+
+    rows: int
+    dim: int
+    noise: Tensor  # the primal's proposal less its mean, whitened
+    gap: Tensor  # `offset`, whitened
+    offset: Tensor  # the alternative's mean less the primal's
+    proposed: Tensor  # the primal's proposal
+    uniform: Tensor
+    out: Tensor
+    met: Tensor
+
+
+@dataclass(frozen=True)
+class Tape:
+    """A stretch of the primal chains. Transition ``n`` leads from state ``n`` to state ``n + 1``.
+
+    A row of ``width`` elements is a position of ``dim``, then its gradient if the proposal uses one.
+    """
+
+    chains: int
+    steps: int
+    dim: int
+    width: int
+    seed: int
+    first_step: int
+    chain_ids: Tensor  # (chains,): global indices, which key the random streams
+    states: Tensor  # (chains, steps + 1, width)
+    proposals: Tensor  # (chains, steps, width)
+    log_prob: Tensor  # (chains, steps + 1)
+    proposed_log_prob: Tensor  # (chains, steps), like the rest
+    log_ratio: Tensor
+    log_uniform: Tensor
+    outcome: Tensor
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A random walk's (dim, dim) matrix, or its diagonal. Other proposals have no entries."""
+
+    dense: bool = False
+    entries: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Draws the randomness of the tape's transitions ``begin`` to ``end``, counted flat."""
+
+    tape: Tape
+    factor: Matrix
+    begin: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Primal:
+    """The primal chains, part of the way along their tape."""
+
+    tape: Tape
+    walk: bool
+    nodes: int
+    tree: Tensor  # (nodes, 4): depth, base node, next on rejection, next on acceptance; -1 is none
+    cursor: Tensor  # (chains,): transitions done
+    candidates: Tensor  # (chains * nodes, width)
+
+
+@dataclass(frozen=True)
+class Alternatives:
+    """Alternatives, each at a state that is not yet counted in its total."""
+
+    chain: Tensor  # row of the tape
+    step: Tensor  # index of the primal state alongside
+    age: Tensor  # transitions so far, the branch point included
+    streak: Tensor  # consecutive states equal to the primal's
+    log_prob: Tensor
+    states: Tensor  # (count, window, width), newest first
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+    def __getitem__(self, rows: Tensor) -> Alternatives:
+        return Alternatives(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The alternatives being advanced. An idle row keeps its last, valid, contents."""
+
+    rows: int
+    live: Alternatives
+    slot: Tensor  # index among the waiting alternatives; -1 when idle
+    candidates: Tensor  # (rows, width)
+    pull: Tensor  # (rows, dim + 1): the native random walk's cache
+    moved: Tensor  # whether the row's window changed in the last sweep
+
+    def __getitem__(self, rows: Tensor) -> Pool:
+        return Pool(len(rows), *(getattr(self, field.name)[rows] for field in fields(self)[1:]))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Runs ``count`` waiting alternatives through the pool. Each is written back as it leaves."""
+
+    tape: Tape
+    precision: Matrix
+    pool: Pool
+    waiting: Alternatives
+    count: int
+    window: int  # lag + 1
+    outputs: int
+    count_from: int  # the first state whose f counts
+    cap: int  # the greatest age
+    values: Tensor  # (distinct windows, outputs): f on the primal
+    value_index: Tensor  # (chains, steps + 1): row of `values`
+    totals: Tensor  # (count, outputs): sums of f(alternative) - f(primal)
+    counters: Tensor  # loaded, retired, saw a density of +inf
