@@ -1,0 +1,91 @@
+"""Estimates what a batched function costs, to size pools, chunks and speculation.
+
+It counts operations and elements rather than seconds: batch sizes affect rounding, so timing would
+make a seeded run differ from itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
+from torch.overrides import TorchFunctionMode
+
+_PRODUCTS = ("linear", "matmul", "mm", "einsum", "conv", "solve")
+_ESCAPES = ("numpy", "__array__", "tolist")
+
+# Rough nanoseconds, from benchmarks/. Only their ratios matter.
+_PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05, 25_000
+_CACHE_BYTES, _CHUNK_BYTES = 2 << 20, 32 << 20
+_ACCELERATOR_FACTOR = 16
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, (list, tuple, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+class _Counter(TorchFunctionMode):
+    operations = elements = products = 0
+    escapes = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "")
+        self.escapes |= name in _ESCAPES
+        if any(product in name for product in _PRODUCTS):
+            self.products += max((tensor.numel() for tensor in tensors_in(args)), default=0)
+        for tensor in tensors_in(result):
+            while is_functorch_wrapped_tensor(tensor):
+                tensor = get_unwrapped(tensor)
+            self.operations += 1
+            if not tensor._is_view():
+                self.elements += tensor.numel()
+        return result
+
+
+@dataclass(frozen=True)
+class Cost:
+    call: float  # nanoseconds of overhead
+    row: float  # nanoseconds for each row
+    row_bytes: float  # intermediates for each row, all told
+    factor: int = 1
+
+    @classmethod
+    def measure(cls, function: Callable[..., Any], *inputs: Tensor) -> Cost:
+        counts = []
+        for rows in (2, 6):
+            batch = [tensor[torch.arange(rows) % len(tensor)] for tensor in inputs]
+            with _Counter() as counter:
+                function(*batch)
+            counts.append(counter)
+        small, large = counts
+        elements = max(large.elements - small.elements, 0) / 4 + inputs[0].shape[1:].numel()
+        looped = max(large.operations - small.operations, 0) / 4
+        call = _PER_CALL + _PER_OPERATION * small.operations
+        row = _PER_ELEMENT * elements + _PER_PRODUCT_ELEMENT * small.products
+        # Work that leaves torch is invisible, so assume that extra rows are never free.
+        row += _PER_OPERATION * looped + call * large.escapes
+        factor = 1 if inputs[0].device.type == "cpu" else _ACCELERATOR_FACTOR
+        return cls(call, row / factor, elements * max(inputs[0].element_size(), 4), factor)
+
+    def compiled(self) -> Cost:
+        return Cost(2 * _PER_CALL, self.row / 2, self.row_bytes / 2, self.factor)
+
+    @property
+    def chunk_rows(self) -> int:
+        """Rows of one autograd graph."""
+        return int(min(max(_CHUNK_BYTES * self.factor / self.row_bytes, 8), 1 << 16))
+
+    @property
+    def pool_rows(self) -> int:
+        """Rows that stay in the cache, or more if it takes more to outweigh the call."""
+        rows = max(4 * _CACHE_BYTES * self.factor / self.row_bytes, 4 * self.call / self.row)
+        return int(min(max(rows, 8), self.chunk_rows, 4096 * self.factor))

@@ -1,0 +1,167 @@
+"""The user's log density, as a function of flat rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._errors import first_line, name_chains
+from .checks import check_rowwise
+from .cost import Cost
+from .layout import Context, Layout
+from .support import declared_support, within_support
+
+Rows = tuple[Tensor, ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    """A log density, with what an integration such as Pyro's may add to it.
+
+    ``decode`` maps states to what ``f`` and ``draws`` see. The ``quick`` twins give the same values
+    faster, but are never differentiated in the parameters.
+    """
+
+    log_prob: Callable[..., Tensor]
+    quick_log_prob: Callable[..., Tensor] | None = None
+    decode: Callable[..., Any] | None = None
+    quick_decode: Callable[..., Any] | None = None
+    groups: dict[str, Callable[..., dict[str, Tensor]]] | None = None  # more for to_arviz
+
+    @classmethod
+    def of(cls, log_prob: Any) -> Model:
+        if isinstance(log_prob, Model):
+            return log_prob
+        if not callable(log_prob):
+            hint = " Pass its .log_prob method." if isinstance(log_prob, Distribution) else ""
+            raise TypeError(
+                f"log_prob must be callable, but it is a {type(log_prob).__name__}.{hint}"
+            )
+        owner = getattr(log_prob, "__self__", None)
+        unchecked = isinstance(owner, Distribution) and not owner._validate_args
+        support = declared_support(owner) if unchecked else None
+        if support is None:
+            return cls(log_prob)
+        return cls(lambda x: torch.where(support.check(x), log_prob(x), -math.inf))
+
+
+def infinite_density_error(where: str) -> ValueError:
+    return ValueError(
+        f"log_prob is +inf at {where}, where a chain would stay for ever. Look for an overflow, or "
+        "for a pole such as a Gamma or Beta density at 0, and sample on a log or logit scale."
+    )
+
+
+def compiled(
+    name: str, function: Callable[..., Rows], *inputs: Tensor
+) -> Callable[..., Rows] | None:
+    # Importing the compiler takes seconds, so eager runs never do.
+    from .compiler import compiled
+
+    return compiled(name, function, *inputs)
+
+
+class Density:
+    """Evaluates a model on ``(batch, dim)`` positions, each followed by its rows of the context."""
+
+    def __init__(
+        self, model: Model, layout: Layout, context: Context, start: Tensor, first_chain: int
+    ) -> None:
+        self.model, self.layout, self.context = model, layout, context
+        self.start, self.first_chain = start, first_chain
+        self.evaluate: Callable[..., Rows] = self._value
+        self.is_compiled = False
+
+    def rows(self, chain_ids: Tensor) -> Rows:
+        """The context of the chains with these global indices."""
+        return tuple(tensor[chain_ids - self.first_chain] for tensor in self.context.tensors)
+
+    def _call(self, log_prob: Callable[..., Tensor], position: Tensor, *rows: Tensor) -> Tensor:
+        result = log_prob(self.layout.unflatten(position), *self.context.arguments(rows))
+        if not isinstance(result, Tensor):
+            raise TypeError(
+                f"log_prob returned a {type(result).__name__}; it must return a tensor."
+            )
+        if result.shape != position.shape[:1]:
+            if result.dim() == 0 and len(position) == 1:
+                return result[None]
+            fix = "Sum over the event dimensions." if result.dim() > 1 else "Keep the batch axis."
+            raise ValueError(
+                f"log_prob returned shape {tuple(result.shape)} for a batch of {len(position)} "
+                f"states; it must return ({len(position)},). {fix}"
+            )
+        return result if result.is_floating_point() else result.double()
+
+    def _plain(self, *inputs: Tensor) -> Tensor:
+        return self._call(self.model.log_prob, *inputs)
+
+    def _quick(self, *inputs: Tensor) -> Tensor:
+        return self._call(self.model.quick_log_prob or self.model.log_prob, *inputs)
+
+    def __call__(self, position: Tensor, *rows: Tensor) -> Tensor:
+        """The log density, with its graph to the parameters."""
+        return within_support(self._plain, position, *rows)
+
+    def of_chains(self, position: Tensor, chain_ids: Tensor) -> Tensor:
+        return self(position, *self.rows(chain_ids))
+
+    def _value(self, position: Tensor, *rows: Tensor) -> Rows:
+        return (within_support(self._quick, position, *rows).double().contiguous(),)
+
+    def _value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            value, grad = within_support(self._quick, position, *rows), None
+            if value.requires_grad:
+                (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
+        grad = torch.zeros_like(position) if grad is None else grad
+        # Any drift that is a function of the state is valid, so a cusp just gets none.
+        return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0)
+
+    def prepare(self, *, needs_grad: bool, compile: bool) -> None:
+        """Sets ``evaluate``, the hot loops' ``(log density,)`` or ``(log density, gradient)``."""
+        self.evaluate = self._value_and_grad if needs_grad else self._value
+        if compile:
+            fast = compiled("log_prob", self.evaluate, self.start, *self.context.tensors)
+            self.evaluate, self.is_compiled = fast or self.evaluate, fast is not None
+
+    @cached_property
+    def eager_cost(self) -> Cost:
+        with torch.no_grad():
+            return Cost.measure(self._value, self.start, *self.context.tensors)
+
+    @property
+    def cost(self) -> Cost:
+        return self.eager_cost.compiled() if self.is_compiled else self.eager_cost
+
+    def check_start(self, log_prob: Tensor) -> None:
+        """Raises unless every chain starts at a finite density."""
+        if (log_prob == math.inf).any():
+            raise infinite_density_error(f"the start of {name_chains(log_prob == math.inf)}")
+        bad = ~log_prob.isfinite()
+        if not bad.any():
+            return
+        reason = ""
+        try:
+            self._plain(self.start[bad], *(tensor[bad] for tensor in self.context.tensors))
+        except Exception as error:
+            reason = f" There, log_prob raises {first_line(error)}"
+        raise ValueError(
+            f"log_prob is -inf or NaN at the start of {name_chains(bad)}. Start every chain "
+            f"inside the support, and check the parameters for NaN.{reason}"
+        )
+
+    def check_rowwise(self) -> None:
+        position = self.start
+        if position.is_floating_point():
+            # Chains often start at one point, where mixing the rows would not show.
+            shift = torch.arange(position.numel(), device=position.device).sin().view_as(position)
+            position = position + 0.05 * shift.to(position.dtype) * (position.abs() + 1)
+        check_rowwise("log_prob", self, position, *self.context.tensors)

@@ -1,0 +1,122 @@
+"""Converts between the user's tensors or dicts and the flat rows that the engine works on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+State = Tensor | Mapping[str, Tensor]
+
+
+def split(name: str, value: Any) -> tuple[tuple[str, ...] | None, tuple[Tensor, ...]]:
+    """The keys, if any, and the tensors of a tensor or a dict of them."""
+    keys = tuple(value) if isinstance(value, Mapping) else None
+    tensors = (value,) if keys is None else tuple(value.values())
+    if not tensors:
+        raise ValueError(f"{name} is an empty dict; it must hold at least one tensor.")
+    for tensor in tensors:
+        if not isinstance(tensor, Tensor):
+            raise TypeError(
+                f"{name} must be a tensor or a dict of tensors, but it has a "
+                f"{type(tensor).__name__}. Convert it with torch.as_tensor."
+            )
+    return keys, tensors
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The event shape of a tensor, or of each entry of a dict."""
+
+    keys: tuple[str, ...] | None
+    shapes: tuple[torch.Size, ...]
+
+    @classmethod
+    def of(cls, name: str, value: Any) -> Layout:
+        keys, tensors = split(name, value)
+        return cls(keys, tuple(tensor.shape[1:] for tensor in tensors))
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [shape.numel() for shape in self.shapes]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    def flatten(self, value: Any) -> Tensor:
+        """``(batch, *event)`` to ``(batch, size)``."""
+        if self.keys is None:
+            return value.reshape(value.shape[0], self.sizes[0])
+        parts = zip((value[key] for key in self.keys), self.sizes, strict=True)
+        return torch.cat([part.reshape(part.shape[0], size) for part, size in parts], 1)
+
+    def unflatten(self, flat: Tensor) -> Any:
+        """``(..., size)`` to ``(..., *event)``.
+
+        The result is always a new view. The engine reuses its buffers, and a transform with
+        ``cache_size=1`` would take the same object for the same value.
+        """
+        lead = flat.shape[:-1]
+        if self.keys is None:
+            return flat.view(lead + self.shapes[0])
+        parts = zip(self.keys, flat.split(self.sizes, -1), self.shapes, strict=True)
+        return {key: part.view(lead + shape) for key, part, shape in parts}
+
+    def labels(self) -> list[str]:
+        """A name for each flat coordinate, such as ``beta[2]``."""
+        labels = []
+        for key, shape in zip(self.keys or ("x",), self.shapes, strict=True):
+            indices = torch.ones(shape).nonzero().tolist()
+            labels += [f"{key}{index}" if index else str(key) for index in indices]
+        return labels
+
+
+def flatten_init(init: Any) -> tuple[Layout, Tensor]:
+    """Checks ``init`` and returns its layout and its ``(chains, dim)`` rows."""
+    _, tensors = split("init", init)
+    shapes = [tuple(tensor.shape) for tensor in tensors]
+    if any(not shape or 0 in shape or shape[0] != shapes[0][0] for shape in shapes):
+        raise ValueError(
+            f"init has shape {', '.join(map(str, shapes))}; it must be (chains, *event), not empty, "
+            "with the same number of chains in every entry. For one chain, use init[None]."
+        )
+    kinds = {f"{tensor.dtype} on {tensor.device}" for tensor in tensors}
+    if len(kinds) > 1:
+        raise TypeError(f"init mixes {' and '.join(sorted(kinds))}. Convert its entries to one.")
+    if tensors[0].is_complex():
+        raise TypeError("init is complex. Sample torch.view_as_real(init) instead.")
+    layout = Layout.of("init", init)
+    return layout, layout.flatten(init)
+
+
+@dataclass(frozen=True)
+class Context:
+    """One row of data for each chain, or nothing."""
+
+    keys: tuple[str, ...] | None = None
+    tensors: tuple[Tensor, ...] = ()
+
+    @classmethod
+    def of(cls, context: Any, chains: int) -> Context:
+        if context is None:
+            return cls()
+        keys, tensors = split("context", context)
+        for tensor in tensors:
+            if tensor.shape[:1] != (chains,):
+                raise ValueError(
+                    f"context has shape {tuple(tensor.shape)}, but there are {chains} chains; it "
+                    "needs one row for each. Let log_prob close over data that all chains share."
+                )
+        return cls(keys, tensors)
+
+    def __bool__(self) -> bool:
+        return bool(self.tensors)
+
+    def arguments(self, rows: tuple[Tensor, ...]) -> tuple[Any, ...]:
+        """What the user's functions receive after the states."""
+        return rows if self.keys is None else (dict(zip(self.keys, rows, strict=True)),)

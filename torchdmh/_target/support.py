@@ -1,0 +1,101 @@
+"""Gives a row the density -inf where ``torch.distributions`` or a factorisation would raise.
+
+Turning validation off would be wrong: ``Exponential(1).log_prob(-1)`` is then a finite number.
+Every validation ends in ``torch._is_all_true(valid)``, so that function is replaced while the
+user's density runs, by one that notes ``valid`` and lets the call go on. Other threads are not
+affected, and no validation setting changes.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
+from torch.distributions import constraints
+
+_is_all_true = torch._is_all_true
+_lock = threading.Lock()
+_users = 0
+
+
+class _Local(threading.local):
+    masks: list[Tensor] | None = None
+
+
+_local = _Local()
+
+
+def _note(valid: Tensor) -> object:
+    if _local.masks is None:
+        return _is_all_true(valid)
+    # Under the user's own vmap, a mask's shape says nothing about our rows.
+    _local.masks.append(_is_all_true(valid) if is_functorch_wrapped_tensor(valid) else valid)
+    return True
+
+
+class _Noting:
+    def __enter__(self) -> list[Tensor]:
+        global _users
+        with _lock:
+            _users += 1
+            torch._is_all_true = _note  # type: ignore[assignment]
+        self._outer, _local.masks = _local.masks, []
+        return _local.masks
+
+    def __exit__(self, *_: object) -> None:
+        global _users
+        _local.masks = self._outer
+        with _lock:
+            _users -= 1
+            if not _users:
+                torch._is_all_true = _is_all_true
+
+
+def _by_rows(log_prob: Tensor, masks: list[Tensor]) -> Tensor | None:
+    """Applies the masks, or gives ``None`` if a failed check cannot be pinned on its rows."""
+    rows = log_prob.shape[0]
+    traced = isinstance(rows, torch.SymInt)
+    for mask in masks:
+        if traced and not any(isinstance(size, torch.SymInt) for size in mask.shape):
+            # It is the same for every state, and has passed in an eager call.
+            continue
+        axes = [axis for axis, size in enumerate(mask.shape) if size == rows]
+        if len(axes) == 1:
+            valid = mask.movedim(axes[0], 0).flatten(1).all(1) if mask.dim() > 1 else mask
+            log_prob = torch.where(valid, log_prob, -math.inf)
+        elif not mask.all():
+            return None
+    return log_prob
+
+
+def within_support(log_prob: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """``log_prob(*inputs)``, with -inf in the rows that it cannot evaluate."""
+    with _Noting() as masks:
+        try:
+            result: Tensor | None = log_prob(*inputs)
+        except Exception as error:
+            if not isinstance(error, torch.linalg.LinAlgError) and all(m.all() for m in masks):
+                raise
+            result = None
+    if result is not None and masks:
+        result = _by_rows(result, masks)
+    if result is not None:
+        return result
+    if len(inputs[0]) == 1:
+        dtype = inputs[0].dtype if inputs[0].is_floating_point() else None
+        return torch.full((1,), -math.inf, dtype=dtype, device=inputs[0].device)
+    halves = zip(*(tensor.chunk(2) for tensor in inputs), strict=True)
+    return torch.cat([within_support(log_prob, *half) for half in halves])
+
+
+def declared_support(distribution: Any) -> constraints.Constraint | None:
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return None
+    return None if constraints.is_dependent(support) else support
