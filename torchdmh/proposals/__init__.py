@@ -1,0 +1,25 @@
+"""Proposals, each with its coupling, and the interface for writing another."""
+
+from ._base import Move, Point, Proposal, Target, Transition
+from ._from_distribution import FromDistribution
+from ._hmc import HMC
+from ._independence import Independence
+from ._mala import MALA
+from ._random import Random
+from ._random_walk import RandomWalk
+from ._single_site import SingleSite
+
+__all__ = [
+    "HMC",
+    "MALA",
+    "FromDistribution",
+    "Independence",
+    "Move",
+    "Point",
+    "Proposal",
+    "Random",
+    "RandomWalk",
+    "SingleSite",
+    "Target",
+    "Transition",
+]

@@ -1,0 +1,92 @@
+"""The interface between a proposal and the engine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._target.layout import Layout
+from ._random import Random
+
+
+class Point(NamedTuple):
+    """A batch of flat states with what the target said about them."""
+
+    position: Tensor  # (batch, dim)
+    log_prob: Tensor  # (batch,), float64
+    grad: Tensor | None = None  # (batch, dim), if the proposal needs it
+
+
+class Move(NamedTuple):
+    """A proposed point and ``log q(current | proposed) - log q(proposed | current)``.
+
+    ``None`` is a symmetric proposal. NaN rejects the row and counts it as a divergence.
+    """
+
+    point: Point
+    log_correction: Tensor | None = None
+
+
+class Transition(NamedTuple):
+    """What the primal chain did at this step. ``rng`` replays the numbers that it drew."""
+
+    current: Point
+    proposed: Point
+    rng: Random
+
+
+class Target:
+    """The log density of a batch of chains: ``target(position)`` is a ``Point``."""
+
+    def __init__(
+        self, evaluate: Callable[..., tuple[Tensor, ...]], context: tuple[Tensor, ...] = ()
+    ) -> None:
+        self._evaluate, self._context = evaluate, context
+
+    def __call__(self, position: Tensor) -> Point:
+        return Point(position, *self._evaluate(position, *self._context))
+
+    def __getitem__(self, rows: Tensor) -> Target:
+        """The target of some rows, for evaluating only those."""
+        return Target(self._evaluate, tuple(tensor[rows] for tensor in self._context))
+
+
+class Proposal(ABC):
+    """The base class for a proposal and its coupling.
+
+    States are flat, ``(batch, dim)``; a dict's entries are joined in the order of ``init``. Both
+    methods run without a graph, on batches of any size, and must take all their randomness from
+    ``rng``. Set ``needs_grad`` to have each ``Point`` carry the log density's gradient.
+    """
+
+    needs_grad: bool = False
+
+    @abstractmethod
+    def propose(self, current: Point, target: Target, rng: Random) -> Move:
+        """Proposes a move from each row of ``current``."""
+
+    def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
+        """Proposes a move for alternatives at ``current``, given the primal's transition.
+
+        Averaged over the primal's proposal, the result must be distributed as ``propose(current)``.
+        Chains meet when their states are exactly equal, so copy the primal's proposal where they
+        should. ``rng`` is the alternative's own. The default reuses the primal's random numbers,
+        which is always valid, but meets only if a proposal can forget where it started.
+        """
+        return self.propose(current, target, primal.rng)
+
+    def _prepare(self, start: Tensor, layout: Layout) -> Proposal:
+        """This proposal, checked against the ``(chains, dim)`` states and frozen for one run."""
+        return self
+
+    def _mixing_time(self, dim: int) -> float:
+        """Roughly the steps between independent draws on an easy target."""
+        return 3 * dim + 3
+
+
+def select(point: Point, rows: Tensor) -> Point:
+    grad = None if point.grad is None else point.grad[rows]
+    return Point(point.position[rows], point.log_prob[rows], grad)

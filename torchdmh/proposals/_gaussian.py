@@ -1,0 +1,128 @@
+"""What the proposals with Gaussian noise share: a scale, its adaptation and the reflection."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._kernels import bind
+from .._kernels.records import Matrix, Reflection
+from ._base import Proposal
+
+
+class Factor:
+    """A lower-triangular ``L``, or the vector on its diagonal. Methods act on ``(batch, dim)``."""
+
+    def __init__(self, entries: Tensor) -> None:
+        self.entries, self.dense = entries, entries.dim() == 2
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        entries = self.entries.double()
+        if not self.dense:
+            return 1 / entries
+        identity = torch.eye(len(entries), dtype=entries.dtype, device=entries.device)
+        return torch.linalg.solve_triangular(entries, identity, upper=False)
+
+    def times(self, rows: Tensor) -> Tensor:
+        return rows @ self.entries.T if self.dense else rows * self.entries
+
+    def transposed_times(self, rows: Tensor) -> Tensor:
+        return rows @ self.entries if self.dense else rows * self.entries
+
+    def solve(self, rows: Tensor) -> Tensor:
+        inverse = self._inverse.to(rows.dtype)
+        return rows @ inverse.T if self.dense else rows * inverse
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return Matrix(self.dense, self.entries.double().contiguous())
+
+    @cached_property
+    def precision(self) -> Matrix:
+        inverse = self._inverse
+        return Matrix(self.dense, (inverse.T @ inverse if self.dense else inverse**2).contiguous())
+
+
+def reflect(
+    noise: Tensor, gap: Tensor, offset: Tensor, proposed: Tensor, uniform: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The reflection-maximal coupling: the alternative's proposal, and whether it is the primal's.
+
+    The arguments are those of ``Reflection``.
+    """
+    noise, gap, offset, proposed = (x.contiguous() for x in (noise, gap, offset, proposed))
+    out, met = torch.empty_like(proposed), torch.empty_like(uniform, dtype=torch.bool)
+    rows, dim = proposed.shape
+    record = Reflection(rows, dim, noise, gap, offset, proposed, uniform.contiguous(), out, met)
+    bind(record, out.device)()
+    return out, met
+
+
+def as_numbers(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        return torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a number or a tensor, but it is {value!r}.") from None
+
+
+def check_positive(name: str, value: Any) -> Tensor:
+    tensor = as_numbers(name, value)
+    bad = ~((tensor > 0) & tensor.isfinite())
+    if bad.any():
+        raise ValueError(
+            f"{name} must be positive and finite, but it has {tensor.detach()[bad][0].item()}. To "
+            "learn it, optimise its logarithm."
+        )
+    return tensor
+
+
+def check_tril(value: Any, dim: int | None = None) -> Tensor:
+    tril = as_numbers("scale_tril", value)
+    size = (len(tril) if tril.dim() else 1) if dim is None else dim
+    if tril.shape not in ((size, size), (size,)):
+        raise ValueError(
+            f"scale_tril has shape {tuple(tril.shape)}; it must be ({size}, {size}), with a row "
+            "for each coordinate of the flattened state, or a vector for a diagonal."
+        )
+    if tril.dim() == 2 and (tril.triu(1).any() or not tril.isfinite().all()):
+        raise ValueError(
+            "scale_tril must be finite and lower triangular. For a covariance, pass "
+            "torch.linalg.cholesky(covariance)."
+        )
+    check_positive("The diagonal of scale_tril", tril.diagonal() if tril.dim() == 2 else tril)
+    return tril.tril() if tril.dim() == 2 else tril
+
+
+class Gaussian(Proposal):
+    """A proposal whose noise is ``step * L z``. Warm-up can learn ``step`` and ``L``."""
+
+    scale_tril: Tensor | None
+    _factor: Factor  # step * L, set by _prepare
+    # The rejection rate grows roughly as the step to this power.
+    _order: float
+
+    @property
+    @abstractmethod
+    def _adapts(self) -> bool: ...
+
+    @abstractmethod
+    def _ideal(self, dim: int) -> tuple[float, float]:
+        """The best step and its acceptance rate, on a standard Gaussian."""
+
+    @abstractmethod
+    def _with(self, step: float, tril: Tensor) -> Gaussian:
+        """The same kind of proposal with this scale."""
+
+    def _check_states(self, start: Tensor) -> None:
+        if start.dtype not in (torch.float32, torch.float64):
+            raise TypeError(
+                f"{type(self).__name__} needs float32 or float64 states, but init is {start.dtype}. "
+                "Convert it, or use proposal=SingleSite(values) for discrete states."
+            )

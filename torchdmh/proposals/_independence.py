@@ -1,0 +1,53 @@
+"""The independence proposal."""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._target.layout import Layout
+from ._base import Move, Point, Proposal, Target, Transition
+from ._distributions import RowDistribution, check_distribution
+from ._random import Random
+
+
+class Independence(Proposal):
+    """Proposes from one fixed distribution. Coupled chains get the same proposal.
+
+    ``distribution`` describes one state, or is a scalar distribution used for every coordinate.
+    Its tails should be at least as heavy as the target's.
+    """
+
+    def __init__(self, distribution: Distribution) -> None:
+        self.distribution = check_distribution(distribution)
+
+    def __repr__(self) -> str:
+        return f"Independence({self.distribution})"
+
+    def propose(self, current: Point, target: Target, rng: Random) -> Move:
+        position = self._rows(current.position).sample(rng)[0]
+        return self._move(current, target(position), rng)
+
+    def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
+        return self._move(current, primal.proposed, rng)
+
+    def _move(self, current: Point, proposed: Point, rng: Random) -> Move:
+        log_prob = self._rows(current.position).log_prob
+        return Move(proposed, log_prob(current.position, rng) - log_prob(proposed.position, rng))
+
+    def _rows(self, like: Tensor) -> RowDistribution:
+        one = self.distribution
+        shape = (len(like), *one.batch_shape) if one.batch_shape + one.event_shape else like.shape
+        return RowDistribution(one.expand(shape), like)
+
+    def _prepare(self, start: Tensor, layout: Layout) -> Independence:
+        shape = self.distribution.batch_shape + self.distribution.event_shape
+        if shape and shape.numel() != layout.size:
+            raise ValueError(
+                f"distribution draws values of shape {tuple(shape)}, but a state has {layout.size} "
+                "coordinates. Give the distribution of one state."
+            )
+        return self
+
+    def _mixing_time(self, dim: int) -> float:
+        return 5

@@ -1,0 +1,56 @@
+"""Single-site updates for discrete states."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from .._target.layout import Layout
+from ._base import Move, Point, Proposal, Target
+from ._random import Random
+
+
+class SingleSite(Proposal):
+    """Sets one site to one of ``values``, both chosen uniformly and shared by coupled chains.
+
+    States may be integer, boolean or floating point, of any shape.
+    """
+
+    _values: Tensor
+
+    def __init__(self, values: Iterable[float] | Tensor) -> None:
+        if isinstance(values, Tensor):
+            values = values.tolist()
+        self.values = tuple(values) if isinstance(values, Iterable) else (values,)
+        flat = not any(isinstance(value, Iterable) for value in self.values)
+        if not flat or len(self.values) < 2 or len(set(self.values)) < len(self.values):
+            raise ValueError(
+                f"values must list at least two different values, each once, but it is {values!r}."
+            )
+
+    def __repr__(self) -> str:
+        return f"SingleSite({list(self.values)})"
+
+    def propose(self, current: Point, target: Target, rng: Random) -> Move:
+        site, value = rng.uniform(2).split(1, 1)
+        values = self._values[(value * len(self._values)).long()]
+        position = current.position
+        return Move(target(position.scatter(1, (site * position.shape[1]).long(), values)))
+
+    def _prepare(self, start: Tensor, layout: Layout) -> SingleSite:
+        exact = torch.tensor([float(value) for value in self.values], dtype=torch.float64)
+        values = exact.to(start.dtype)
+        if not start.is_floating_point() and not torch.equal(values.double(), exact):
+            raise ValueError(f"init is {start.dtype}, which cannot hold the values {self.values}.")
+        frozen = copy.copy(self)
+        frozen._values = values.to(start.device)
+        known = (start[..., None] == frozen._values).any(-1)
+        if not known.all():
+            raise ValueError(
+                f"init has the value {start[~known][0].item()}, which is not among {self.values}. "
+                "Start every site at one of the values."
+            )
+        return frozen
