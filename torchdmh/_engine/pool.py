@@ -1,0 +1,122 @@
+"""Runs alternatives alongside one tape, through a pool of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._kernels import bind
+from .._kernels.records import Alternatives, Matrix, Pool, Purpose, Sweep, Tape
+from .._target.density import Rows, infinite_density_error
+from ..proposals import Random, Target, Transition
+from ..proposals._random_walk import fused_factor
+from .primal import Stepper
+from .progress import Progress
+from .rows import submit, to_point
+
+# Once nothing is waiting, the pool narrows whenever this share of its rows is still in use.
+_NARROW_AT, _NARROWEST = 0.7, 8
+# Reading the counters makes the host wait for an accelerator.
+_SWEEPS_PER_LOOK = {"cpu": 1}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """``f`` along a tape. See ``Sweep`` for the fields."""
+
+    values: Tensor
+    value_index: Tensor
+    count_from: int
+
+
+# The (rows, outputs) float64 values of f on a pool, given the tape's chain_ids and the rows' context.
+Observer = Callable[[Pool, Tensor, Rows], Tensor]
+
+
+def new_sweep(
+    stepper: Stepper, tape: Tape, waiting: Alternatives, reference: Reference, rows: int, cap: int
+) -> Sweep:
+    rows, device = min(rows, len(waiting)), tape.states.device
+    live = waiting[torch.arange(rows, device=device)]
+    pool = Pool(
+        rows,
+        live,
+        slot=torch.full((rows,), -1, device=device),
+        candidates=live.states[:, 0].clone(memory_format=torch.contiguous_format),
+        pull=torch.zeros(rows, tape.dim + 1, dtype=torch.float64, device=device),
+        moved=torch.ones(rows, dtype=torch.bool, device=device),
+    )
+    factor, outputs = fused_factor(stepper.proposal), reference.values.shape[1]
+    return Sweep(
+        tape,
+        Matrix() if factor is None else factor.precision,
+        pool,
+        waiting,
+        count=len(waiting),
+        window=waiting.states.shape[1],
+        outputs=outputs,
+        count_from=reference.count_from,
+        cap=cap,
+        values=reference.values,
+        value_index=reference.value_index,
+        totals=reference.values.new_zeros(len(waiting), outputs),
+        counters=torch.zeros(3, dtype=torch.int64, device=device),
+    )
+
+
+def _couple(
+    stepper: Stepper, sweep: Sweep, chain_ids: Tensor, context: Rows
+) -> tuple[Tensor, Tensor | None]:
+    tape, live = sweep.tape, sweep.pool.live
+    # A row at the end of the tape only waits for its f, and its proposal is ignored.
+    step = live.step.clamp(max=tape.steps - 1)
+    move = live.chain * tape.steps + step
+
+    def taped(states: Tensor, log_prob: Tensor, index: Tensor) -> tuple[Tensor, Tensor, int]:
+        return states.flatten(0, 1).index_select(0, index), log_prob.take(index), tape.dim
+
+    key = tape.seed, chain_ids, step + tape.first_step
+    primal = Transition(
+        to_point(*taped(tape.states, tape.log_prob, move + live.chain)),
+        to_point(*taped(tape.proposals, tape.proposed_log_prob, move)),
+        Random(*key, torch.full_like(step, Purpose.PROPOSE)),
+    )
+    current = to_point(live.states[:, 0], live.log_prob, tape.dim)
+    target = Target(stepper.density.evaluate, context)
+    coupled = stepper.proposal.couple(
+        current, primal, target, Random(*key, live.age << 4 | Purpose.COUPLE)
+    )
+    return submit(stepper.proposal, coupled, sweep.pool.candidates)
+
+
+def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
+    """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
+    density, device = stepper.density, sweep.totals.device
+    fused = sweep.precision.entries is not None
+    needs_chains = not fused or bool(density.context)
+    kernel, retired = bind(sweep, device), 0
+    chain_ids, context = sweep.pool.live.chain, ()
+    kernel()
+    while retired < sweep.count:
+        pool = sweep.pool
+        for _ in range(_SWEEPS_PER_LOOK.get(device.type, 16)):
+            if needs_chains:
+                chain_ids = sweep.tape.chain_ids[pool.live.chain]
+                context = density.rows(chain_ids)
+            if fused:
+                (log_prob,), correction = density.evaluate(pool.candidates, *context), None
+            else:
+                log_prob, correction = _couple(stepper, sweep, chain_ids, context)
+            kernel(log_prob, correction, observe(pool, sweep.tape.chain_ids, context))
+
+        _, now, saw_infinity = sweep.counters.tolist()
+        if saw_infinity:
+            raise infinite_density_error("an alternative's proposal")
+        progress.advance(now - retired)
+        retired = now
+        if pool.rows > _NARROWEST and 0 < sweep.count - retired <= _NARROW_AT * pool.rows:
+            sweep = replace(sweep, pool=pool[(pool.slot >= 0).nonzero()[:, 0]])
+            kernel = bind(sweep, device)

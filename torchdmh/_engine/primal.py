@@ -1,0 +1,158 @@
+"""Plain Metropolis-Hastings, written to a tape."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._errors import name_chains
+from .._kernels import bind, is_native
+from .._kernels.records import Draw, Matrix, Outcome, Primal, Purpose, Tape
+from .._target.density import Density, infinite_density_error
+from ..proposals import Proposal, Random, Target
+from ..proposals._random_walk import fused_factor
+from . import memory, speculation
+from .progress import SILENT, Progress
+from .rows import submit, to_point, to_rows
+
+# Ctrl-C is only seen between native calls.
+_ELEMENTS_PER_DRAW = 1 << 22
+_CALLS_BEFORE_REPLANNING, _CALLS_PER_REPORT = 64, 256
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where the chains are, and where their random streams have got to."""
+
+    states: Tensor  # (chains, width)
+    log_prob: Tensor
+    chain_ids: Tensor
+    seed: int
+    step: int = 0
+    acceptance: float = 0.25  # a guess, for speculation
+
+    @classmethod
+    def of(cls, density: Density, seed: int) -> Start:
+        point = Target(density.evaluate, density.context.tensors)(density.start)
+        chain_ids = density.first_chain + torch.arange(
+            len(point.position), device=point.position.device
+        )
+        return cls(to_rows(point), point.log_prob, chain_ids, seed)
+
+    @classmethod
+    def after(cls, tape: Tape) -> Start:
+        acceptance = float((tape.outcome[:, -256:] == Outcome.ACCEPTED).double().mean())
+        step = tape.first_step + tape.steps
+        return cls(
+            tape.states[:, -1], tape.log_prob[:, -1], tape.chain_ids, tape.seed, step, acceptance
+        )
+
+    def of_chains(self, rows: Tensor) -> Start:
+        return replace(
+            self,
+            states=self.states[rows],
+            log_prob=self.log_prob[rows],
+            chain_ids=self.chain_ids[rows],
+        )
+
+
+def _blank_tape(start: Start, steps: int, dim: int) -> Tape:
+    (chains, width), dtype, device = start.states.shape, start.states.dtype, start.states.device
+    tape = Tape(
+        chains,
+        steps,
+        dim,
+        width,
+        start.seed,
+        start.step,
+        start.chain_ids,
+        states=memory.empty((chains, steps + 1, width), dtype, device),
+        proposals=memory.empty((chains, steps, width), dtype, device),
+        log_prob=memory.empty((chains, steps + 1), torch.float64, device),
+        proposed_log_prob=memory.empty((chains, steps), torch.float64, device),
+        log_ratio=memory.empty((chains, steps), torch.float64, device),
+        log_uniform=memory.empty((chains, steps), torch.float64, device),
+        outcome=torch.zeros(chains, steps, dtype=torch.uint8, device=device),
+    )
+    tape.states[:, 0], tape.log_prob[:, 0] = start.states, start.log_prob
+    return tape
+
+
+def _primal(tape: Tape, walk: bool, tree: list[list[int]], cursor: Tensor) -> Primal:
+    candidates = tape.states[:, 0].repeat_interleave(len(tree), 0)
+    return Primal(
+        tape, walk, len(tree), torch.tensor(tree, device=cursor.device), cursor, candidates
+    )
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """A target with its frozen proposal. ``speculate`` fixes the nodes evaluated for each chain."""
+
+    density: Density
+    proposal: Proposal
+    speculate: int | None = None
+
+    def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
+        memory.keep_heap()
+        tape = _blank_tape(start, steps, self.density.layout.size)
+        factor, device = fused_factor(self.proposal), tape.states.device
+        total, stride = tape.chains * steps, _ELEMENTS_PER_DRAW // tape.dim + 1
+        for begin in range(0, total, stride):
+            matrix = Matrix() if factor is None else factor.matrix
+            bind(Draw(tape, matrix, begin, min(begin + stride, total)), device)()
+
+        cursor = torch.zeros_like(tape.chain_ids)
+        if factor is None:
+            self._step(tape, cursor, progress)
+        else:
+            self._walk(tape, cursor, start.acceptance, progress)
+        if tape.outcome.max() == Outcome.INFINITE:
+            chains = name_chains((tape.outcome == Outcome.INFINITE).any(1))
+            raise infinite_density_error(f"a proposal of {chains}")
+        return tape
+
+    def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
+        primal = _primal(tape, False, [[0, -1, -1, -1]], cursor)
+        advance = bind(primal, cursor.device)
+        target = Target(self.density.evaluate, self.density.rows(tape.chain_ids))
+        tag = torch.full_like(cursor, Purpose.PROPOSE)
+        for step in range(tape.steps):
+            current = to_point(tape.states[:, step], tape.log_prob[:, step], tape.dim)
+            rng = Random(tape.seed, tape.chain_ids, cursor + tape.first_step, tag)
+            move = self.proposal.propose(current, target, rng)
+            advance(*submit(self.proposal, move, primal.candidates))
+            progress.advance(1)
+
+    def _walk(self, tape: Tape, cursor: Tensor, acceptance: float, progress: Progress) -> None:
+        done = 0
+        for budget in (_CALLS_BEFORE_REPLANNING, tape.steps):
+            tree = speculation.plan(self._nodes(tape, acceptance), acceptance, tape.steps - done)
+            depth = 1 + max(node[0] for node in tree)
+            primal = _primal(tape, True, tree, cursor)
+            advance, evaluate = bind(primal, cursor.device), self.density.evaluate
+            inputs = (
+                primal.candidates,
+                *self.density.rows(tape.chain_ids.repeat_interleave(len(tree))),
+            )
+            advance()
+            while done < tape.steps and budget > 0:
+                # No chain can finish sooner, so there is no need to look in between.
+                calls = min(-(-(tape.steps - done) // depth), budget, _CALLS_PER_REPORT)
+                for _ in range(calls):
+                    advance(*evaluate(*inputs))
+                reached = int(cursor.min())
+                progress.advance(reached - done)
+                done, budget = reached, budget - calls
+            if done == tape.steps:
+                return
+            acceptance = float((tape.outcome[:, :done] == Outcome.ACCEPTED).double().mean())
+
+    def _nodes(self, tape: Tape, acceptance: float) -> int:
+        if self.speculate is not None:
+            return self.speculate
+        if not is_native(tape.states.device):
+            return 1
+        return speculation.best_size(self.density.cost, tape.chains, tape.dim, acceptance)

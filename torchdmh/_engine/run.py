@@ -1,0 +1,187 @@
+"""One whole run: its settings, its start-up checks and the record that it leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import check_choice, check_count
+from .._kernels.records import Outcome, Tape
+from .._target.checks import Fingerprint
+from .._target.cost import Cost
+from .._target.density import Density, Model
+from .._target.layout import Context, flatten_init
+from .._target.modes import exact_mode, refuse_transforms
+from ..proposals import Proposal, RandomWalk
+from ..proposals._gaussian import Gaussian
+from . import health, memory, speculation
+from .adaptation import Tuning
+from .primal import Start, Stepper
+from .progress import Progress
+from .warmup import Warmup
+
+_FINGERPRINT_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``sample`` that do not describe the target."""
+
+    num_steps: int
+    warmup: int | None = None
+    proposal: Proposal | None = None
+    horizon: str = "stationary"
+    compile: bool = False
+    progress: bool | None = None
+    max_meeting_time: int = 10_000
+    speculate: int | None = None
+
+    def __post_init__(self) -> None:
+        counts = {"num_steps": 1, "max_meeting_time": 1, "warmup": 0, "speculate": 1}
+        for name, minimum in counts.items():
+            if getattr(self, name) is not None or name not in ("warmup", "speculate"):
+                object.__setattr__(
+                    self, name, check_count(name, getattr(self, name), minimum=minimum)
+                )
+        for name, most in (("speculate", speculation.MOST_NODES), ("max_meeting_time", 1 << 27)):
+            if (getattr(self, name) or 0) > most:
+                raise ValueError(f"{name} must be at most {most}, but it is {getattr(self, name)}.")
+        check_choice("horizon", self.horizon, ("stationary", "finite"))
+        if self.proposal is not None and not isinstance(self.proposal, Proposal):
+            raise TypeError(
+                f"proposal must be a Proposal instance, such as RandomWalk(), but it is "
+                f"{self.proposal!r}. Wrap a distribution in Independence or FromDistribution."
+            )
+
+    @property
+    def finite(self) -> bool:
+        return self.horizon == "finite"
+
+
+@dataclass
+class Run:
+    """A finished run, with all that its gradients need."""
+
+    settings: Settings
+    stepper: Stepper
+    tape: Tape
+    burn: int  # warm-up transitions at the start of the tape
+    fingerprint: Fingerprint
+    origin: Tensor  # the flat init, with its graph
+    template: Proposal  # the proposal before adaptation
+    tuning: Tuning | None
+    meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
+    version: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.version = self.tape.states._version
+
+    @property
+    def density(self) -> Density:
+        return self.stepper.density
+
+    def check_draws(self) -> None:
+        if self.tape.states._version != self.version:
+            raise RuntimeError(
+                "Chains.draws was changed in place, which spoils the tape. Work on draws.clone()."
+            )
+
+    def verify(self) -> None:
+        self.check_draws()
+        self.fingerprint.verify()
+
+
+def choose_seed(seed: int | None) -> int:
+    if seed is None:
+        return int(torch.randint(2**63 - 1, (), device="cpu"))
+    return check_count("seed", seed, minimum=0) % 2**63
+
+
+def spread(count: int, wanted: int, device: torch.device) -> Tensor:
+    """Up to ``wanted`` indices, evenly spread below ``count``."""
+    wanted = min(wanted, count)
+    return torch.arange(wanted, device=device) * count // max(wanted, 1)
+
+
+def _first_chain(chains: int) -> int:
+    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return torch.distributed.get_rank() * chains if distributed else 0
+
+
+def _fingerprint(density: Density, tape: Tape) -> Fingerprint:
+    move = spread(tape.outcome.numel(), _FINGERPRINT_ROWS, tape.states.device)
+    chain, step = move // tape.steps, move % tape.steps
+    # Proposals reach further than states do, but far out a density may be all rounding error.
+    usable = (tape.outcome[chain, step] <= Outcome.ACCEPTED) & (tape.log_ratio[chain, step] > -50)
+    position = torch.cat([tape.states[chain, step + 1], tape.proposals[chain, step][usable]])
+    chain_ids = tape.chain_ids[torch.cat([chain, chain[usable]])]
+    fingerprint = Fingerprint.take(
+        "log_prob", density.of_chains, position[:, : tape.dim].contiguous(), chain_ids
+    )
+    taped = torch.cat([tape.log_prob[chain, step + 1], tape.proposed_log_prob[chain, step][usable]])
+    fingerprint.check_against(taped)
+    return fingerprint
+
+
+def simulate(
+    log_prob: Any,
+    init: Any,
+    context: Any,
+    settings: Settings,
+    seed: int,
+    *,
+    tuning: Tuning | None = None,
+    cost: Cost | None = None,
+    chains_per_rank: int | None = None,
+) -> Run:
+    """Checks the inputs, warms up and samples.
+
+    A ``Sampler`` passes the ``tuning`` and ``cost`` of its last run; a known cost also means that
+    the density has been checked.
+    """
+    refuse_transforms()
+    wants_graph = torch.is_grad_enabled()
+    layout, origin = flatten_init(init)
+    chains, device = len(origin), origin.device
+    burn = (settings.warmup or 0) if settings.finite else 0
+    with exact_mode(device):
+        position = origin.detach().clone(memory_format=torch.contiguous_format)
+        template = (settings.proposal or RandomWalk())._prepare(position, layout)
+        row_bytes = layout.size * position.element_size() * (1 + template.needs_grad)
+        memory.check_tape_fits(chains, burn + settings.num_steps, row_bytes, device)
+
+        first_chain = _first_chain(chains_per_rank or chains)
+        density = Density(
+            Model.of(log_prob), layout, Context.of(context, chains), position, first_chain
+        )
+        # The first call sees the user's grad mode, so that what it caches keeps its graph.
+        with torch.set_grad_enabled(wants_graph):
+            density.check_start(density(position.clone(), *density.context.tensors).detach())
+        if cost is None:
+            density.check_rowwise()
+        else:
+            density.eager_cost = cost
+        density.prepare(needs_grad=template.needs_grad, compile=settings.compile)
+
+        stepper, start = Stepper(density, template, settings.speculate), Start.of(density, seed)
+        if not (isinstance(template, Gaussian) and template._adapts):
+            tuning = None
+        elif settings.finite:
+            standard = Tuning.standard(template, position.new_ones(layout.size))
+            stepper, tuning = replace(stepper, proposal=standard.applied(template, density)), None
+        elif tuning is None:
+            tuning = Tuning.first(template, density)
+        if not settings.finite:
+            with Progress(settings.progress, "warm-up", settings.warmup) as progress:
+                warmup = Warmup(stepper, start, tuning, progress)
+                warmup.run(settings.warmup)
+            stepper, start, tuning = warmup.frozen(), warmup.start, warmup.tuning
+
+        with Progress(settings.progress, "sampling", burn + settings.num_steps) as progress:
+            tape = stepper.run(start, burn + settings.num_steps, progress)
+        fingerprint = _fingerprint(density, tape)
+        health.check(tape, stepper.proposal, fingerprint.values.dtype, settings.finite)
+        return Run(settings, stepper, tape, burn, fingerprint, origin, template, tuning)
