@@ -1,0 +1,38 @@
+"""Differentiable Metropolis-Hastings for PyTorch."""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from ._chains import Chains
+from ._diagnostics import Summary
+from ._errors import PerformanceWarning, SamplingWarning
+from ._estimators.gradient import Estimate
+from ._sample import sample
+from ._sampler import Sampler
+from .proposals import HMC, MALA, FromDistribution, Independence, Proposal, RandomWalk, SingleSite
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HMC",
+    "MALA",
+    "Chains",
+    "Estimate",
+    "FromDistribution",
+    "Independence",
+    "PerformanceWarning",
+    "Proposal",
+    "RandomWalk",
+    "Sampler",
+    "SamplingWarning",
+    "SingleSite",
+    "Summary",
+    "sample",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # These load an extra, so they are imported on first use.
+    if name in ("plot", "pyro"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

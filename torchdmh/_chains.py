@@ -1,0 +1,156 @@
+"""``Chains``: the result of sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._diagnostics import Summary, summarise, to_inference_data
+from ._engine.run import Run
+from ._errors import check_choice
+from ._estimators.autograd import differentiable_means
+from ._estimators.branches import check_keep
+from ._estimators.functional import Functional, on_draws
+from ._estimators.gradient import Estimate, estimate_gradient
+from ._estimators.terms import Score
+from ._kernels.records import Outcome
+from ._target.modes import exact_mode, refuse_transforms
+from .proposals import Proposal
+
+
+class Chains:
+    """Draws, and differentiable expectations over them. Made by ``sample`` or a ``Sampler``."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+        self._device = run.tape.states.device
+
+    def __repr__(self) -> str:
+        return (
+            f"Chains({self._run.tape.chains} chains of {self._run.settings.num_steps} draws, "
+            f"acceptance rate {float(self.acceptance_rate.mean()):.2f})"
+        )
+
+    @cached_property
+    def draws(self) -> Any:
+        """``(chains, num_steps, *event)``, or a dict of those. They carry no gradient."""
+        run = self._run
+        if run.density.model.decode is None:
+            return run.density.layout.unflatten(run.tape.states[:, run.burn + 1 :, : run.tape.dim])
+        return on_draws(run, run.density.model.decode)
+
+    @property
+    def acceptance_rate(self) -> Tensor:
+        """``(chains,)``: the share of kept transitions that were accepted."""
+        outcome = self._run.tape.outcome[:, self._run.burn :]
+        rate = (outcome == Outcome.ACCEPTED).sum(1).double() / outcome.shape[1]
+        states = self._run.tape.states
+        return rate.to(states.dtype if states.is_floating_point() else torch.get_default_dtype())
+
+    @property
+    def proposal(self) -> Proposal:
+        """The proposal as it was used, after any adaptation."""
+        return self._run.stepper.proposal
+
+    def _functional(
+        self, f: Callable[..., Any] | None, lag: int, estimator: str, keep: float | str
+    ) -> Functional:
+        check_keep(keep)
+        self._run.check_draws()
+        functional = Functional(self._run, f, lag)
+        if estimator != "dmh":
+            Score.refuse_unless_stationary(functional)
+        return functional
+
+    def expectation(
+        self,
+        f: Callable[..., Any] | None = None,
+        *,
+        lag: int = 0,
+        per_chain: bool = False,
+        estimator: str = "dmh",
+        keep: float | str = "auto",
+    ) -> Any:
+        """The mean of ``f`` over the draws, differentiable in every tensor that it depends on.
+
+        Args:
+            f: Maps ``(batch, *event)`` to ``(batch, *out)``, or to a dict of those. It need not be
+                smooth. The default is the state itself.
+            lag: With ``lag=L``, ``f(x0, ..., xL)`` gets consecutive states.
+            per_chain: Keep a leading axis of chains.
+            estimator: ``"dmh"`` (coupled alternatives) or ``"score"`` (the covariance).
+            keep: The expected share of branch points to follow, or ``"auto"``.
+        """
+        refuse_transforms()
+        if estimator == "combined":
+            raise ValueError("estimator='combined' needs standard errors; use Chains.gradient.")
+        check_choice("estimator", estimator, ("dmh", "score"))
+        wants_graph = torch.is_grad_enabled()
+        with exact_mode(self._device):
+            functional = self._functional(f, lag, estimator, keep)
+            means = (
+                differentiable_means(functional, estimator, keep, per_chain)
+                if wants_graph
+                else functional.means
+            )
+        return functional.layout.unflatten(
+            (means if per_chain else means.mean(0)).to(functional.dtype)
+        )
+
+    def gradient(
+        self,
+        f: Callable[..., Any] | None,
+        wrt: Tensor | Iterable[Tensor],
+        *,
+        lag: int = 0,
+        estimator: str = "dmh",
+        keep: float | str = "auto",
+    ) -> Any:
+        """The Jacobian of ``expectation(f)`` with its standard error. No ``.grad`` is touched.
+
+        ``estimator`` may also be ``"combined"``, the least-variance mix of the other two.
+
+        Returns:
+            An ``Estimate`` of shape ``(*out, *wrt.shape)``; a dict of them if ``f`` returns a dict;
+            and a tuple of either if ``wrt`` is a sequence.
+        """
+        refuse_transforms()
+        check_choice("estimator", estimator, ("dmh", "score", "combined"))
+        tensors = list(wrt) if isinstance(wrt, Iterable) and not isinstance(wrt, Tensor) else [wrt]
+        if not tensors or not all(isinstance(x, Tensor) and x.requires_grad for x in tensors):
+            raise ValueError(
+                "wrt must be a tensor that requires grad, or a sequence of them. Create it with "
+                "requires_grad=True before log_prob uses it."
+            )
+        with exact_mode(self._device):
+            functional = self._functional(f, lag, estimator, keep)
+            flat = estimate_gradient(functional, tensors, estimator, keep)
+
+        layout, sizes, results = functional.layout, [tensor.numel() for tensor in tensors], []
+        for tensor, *columns in zip(tensors, *(part.split(sizes, 1) for part in flat), strict=True):
+            blocks = zip(
+                layout.shapes, *(column.split(layout.sizes) for column in columns), strict=True
+            )
+            estimates = [
+                Estimate(*(block.reshape(shape + tensor.shape).to(tensor) for block in pair))
+                for shape, *pair in blocks
+            ]
+            results.append(
+                estimates[0]
+                if layout.keys is None
+                else dict(zip(layout.keys, estimates, strict=True))
+            )
+        return results[0] if isinstance(wrt, Tensor) else tuple(results)
+
+    def summary(self) -> Summary:
+        """Diagnostics as a table. Needs the extra ``arviz``."""
+        with exact_mode(self._device):
+            return summarise(self._run, self.draws)
+
+    def to_arviz(self) -> Any:
+        """An ``InferenceData`` under ArviZ 0.x, or a ``DataTree`` under 1.x."""
+        return to_inference_data(self._run, self.draws)

@@ -1,0 +1,153 @@
+"""Summaries and export. The convergence statistics are ArviZ's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._engine.run import Run, spread
+from ._errors import import_extra
+from ._estimators.alternatives import follow
+from ._estimators.branches import Branches
+from ._estimators.functional import Functional, on_draws
+from ._kernels.records import Outcome
+from ._table import Table
+from ._target.layout import Layout
+
+_TRIAL_ALTERNATIVES = 512
+
+
+class Summary(Table):
+    """Diagnostics by coordinate, and for the run as a whole.
+
+    Attributes:
+        rows: ``{label: {column: value}}``.
+        acceptance_rate: Over all chains.
+        rejected: Counts of proposals rejected as ``"nan"``, ``"outside"`` or ``"divergent"``.
+        meeting_times: Steps until each alternative met the primal, or -1 if it did not. ``None``
+            if none was followed and the target has changed since.
+    """
+
+    def __init__(self, labels: list[str], columns: Mapping[str, list[float]], run: Run) -> None:
+        counts = run.tape.outcome[:, run.burn :].flatten().bincount(minlength=len(Outcome)).tolist()
+        self.acceptance_rate = counts[Outcome.ACCEPTED] / sum(counts)
+        self.rejected = {
+            "nan": counts[Outcome.NOT_A_NUMBER],
+            "outside": counts[Outcome.IMPOSSIBLE],
+            "divergent": counts[Outcome.DIVERGENT],
+        }
+        self.meeting_times = meeting_times(run)
+        notes = [
+            f"{run.tape.chains:,} chains of {run.settings.num_steps:,} draws; acceptance rate "
+            f"{self.acceptance_rate:.3f}",
+            "Proposals rejected: {nan:,} NaN, {outside:,} outside the support, {divergent:,} "
+            "divergent".format(**self.rejected),
+            f"Meeting times: {_describe(self.meeting_times)}",
+        ]
+        super().__init__(labels, columns, notes)
+
+
+def _describe(times: Tensor | None) -> str:
+    if times is None:
+        return "unknown, since log_prob has changed"
+    met = times[times >= 0].double()
+    if not len(met):
+        return f"none of {len(times):,} alternatives met"
+    return (
+        f"mean {met.mean():.1f}, median {met.median():.0f}, longest {met.max():,.0f}; "
+        f"{len(met):,} of {len(times):,} alternatives met"
+    )
+
+
+def meeting_times(run: Run) -> Tensor | None:
+    """Those of the last backward pass or, before any, of a small trial."""
+    if run.meeting_times is None and run.fingerprint.matches():
+        functional = Functional(run, None, 0)
+        branches = Branches.choose(run, 0, "auto")
+        trial = branches[spread(len(branches), _TRIAL_ALTERNATIVES, branches.chain.device)]
+        follow(
+            functional,
+            trial,
+            lambda states, *_: torch.zeros(
+                len(states), 1, dtype=torch.float64, device=states.device
+            ),
+        )
+    return run.meeting_times
+
+
+def _arrays(values: Tensor | Mapping[str, Tensor]) -> dict[str, np.ndarray]:
+    named = values if isinstance(values, Mapping) else {"x": values}
+    return {name: tensor.cpu().numpy().copy() for name, tensor in named.items()}
+
+
+def _from_groups(groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
+    arviz, xarray = import_extra("arviz", "arviz"), import_extra("xarray", "arviz")
+
+    def dataset(arrays: Mapping[str, np.ndarray]) -> Any:
+        def axes(name: str, array: np.ndarray) -> list[str]:
+            return ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(array.ndim - 2))]
+
+        data = xarray.Dataset({name: (axes(name, array), array) for name, array in arrays.items()})
+        return data.assign_coords({axis: np.arange(size) for axis, size in data.sizes.items()})
+
+    datasets = {name: dataset(arrays) for name, arrays in groups.items() if arrays}
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)
+
+
+def to_inference_data(run: Run, draws: Any) -> Any:
+    tape, kept = run.tape, slice(run.burn, None)
+    statistics = {
+        "lp": tape.log_prob[:, 1:][:, kept],
+        "acceptance_rate": tape.log_ratio[:, kept].clamp(max=0).exp(),
+        "accepted": tape.outcome[:, kept] == Outcome.ACCEPTED,
+        "diverging": tape.outcome[:, kept] == Outcome.DIVERGENT,
+    }
+    more = {name: on_draws(run, part) for name, part in (run.density.model.groups or {}).items()}
+    groups = {"posterior": draws, "sample_stats": statistics, **more}
+    return _from_groups({name: _arrays(values) for name, values in groups.items()})
+
+
+def convergence(draws: Tensor, *statistics: str) -> dict[str, list[float]]:
+    """Some of ArviZ's statistics for each coordinate of ``(chains, draws, size)``."""
+    arviz = import_extra("arviz", "arviz")
+    data = _from_groups({"posterior": _arrays(draws.double())})
+    # R-hat splits chains anyway, but ArviZ refuses a single one.
+    half = draws.shape[1] // 2
+    halves = (
+        data
+        if len(draws) > 1
+        else _from_groups(
+            {"posterior": _arrays(draws[0, : 2 * half].double().unflatten(0, (2, half)))}
+        )
+    )
+    functions = {
+        "mcse": lambda: arviz.mcse(data, method="mean"),
+        "ess_bulk": lambda: arviz.ess(data, method="bulk"),
+        "ess_tail": lambda: arviz.ess(data, method="tail", prob=(0.05, 0.95)),
+        "r_hat": lambda: arviz.rhat(halves),
+    }
+    with np.errstate(all="ignore"):
+        return {name: functions[name]()["x"].values.tolist() for name in statistics}
+
+
+def flatten_draws(draws: Any) -> tuple[list[str], Tensor]:
+    """Labels, and the draws as float64 ``(chains, draws, size)``."""
+    named = draws if isinstance(draws, Mapping) else {"x": draws}
+    layout = Layout(tuple(named), tuple(tensor.shape[2:] for tensor in named.values()))
+    return layout.labels(), torch.cat(
+        [x.reshape(*x.shape[:2], -1).double() for x in named.values()], 2
+    )
+
+
+def summarise(run: Run, draws: Any) -> Summary:
+    labels, flat = flatten_draws(draws)
+    columns = {"mean": flat.mean((0, 1)).tolist(), "sd": flat.std((0, 1)).tolist()}
+    return Summary(
+        labels, columns | convergence(flat, "mcse", "ess_bulk", "ess_tail", "r_hat"), run
+    )

@@ -1,0 +1,1 @@
+"""From a finished run to expectations, their gradients and their standard errors."""

@@ -1,0 +1,231 @@
+"""The user's ``f``, as a function of flat windows of states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine import memory
+from .._engine.pool import Reference
+from .._engine.run import Run, spread
+from .._errors import check_count
+from .._kernels.records import Outcome, Tape
+from .._target.checks import Fingerprint, check_rowwise
+from .._target.cost import Cost
+from .._target.density import compiled
+from .._target.layout import Layout
+from .._target.modes import exact_mode
+
+_PROBE_ROWS = 16
+# Above this many numbers, values are recomputed rather than stored.
+STORED_NUMBERS = 1 << 26
+
+# From windows, their global chains and their context to (rows, outputs) float64 values.
+Evaluator = Callable[..., Tensor]
+
+
+class Windows:
+    """The distinct windows of ``lag + 1`` states that end on a tape at state ``first`` or later.
+
+    A rejection repeats a state, so ``f`` and the density are only needed where a window changed.
+    ``history`` holds the ``lag`` states before the tape, if windows may reach back that far.
+    """
+
+    def __init__(self, tape: Tape, lag: int, first: int, history: Tensor | None = None) -> None:
+        self.tape, self.lag, self.first = tape, lag, first
+        self._states = tape.states if history is None else torch.cat([history, tape.states], 1)
+        accepted = tape.outcome == Outcome.ACCEPTED
+        self._changed = torch.zeros_like(tape.log_prob, dtype=torch.bool)
+        for back in range(min(lag + 1, tape.steps)):
+            self._changed[:, back + 1 :] |= accepted[:, : tape.steps - back]
+        self._changed[:, : first + lag + 1] = True
+        self._changed[:, :first] = False
+        self.chain, self.step = self._changed.nonzero(as_tuple=True)
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+    @property
+    def per_chain(self) -> int:
+        """Windows in each chain, repeats included."""
+        return self.tape.steps + 1 - self.first
+
+    @cached_property
+    def repeats(self) -> Tensor:
+        """How often each distinct window occurs, as float64."""
+        starts = self.chain * self.per_chain + self.step - self.first
+        return starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])).double()
+
+    @cached_property
+    def index(self) -> Tensor:
+        """``(chains, steps + 1)``: the distinct window that ends at each state."""
+        return self._changed.view(-1).cumsum(0).sub_(1).clamp_(min=0).view_as(self._changed)
+
+    def last_states(self, chains: Tensor) -> Tensor | None:
+        """The ``history`` of a tape that continues these chains."""
+        return self._states[chains, -self.lag - 1 : -1] if self.lag else None
+
+    def at(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """Some windows, ``(rows, lag + 1, dim)`` and newest first, and their global chains."""
+        chain, length = self.chain[rows], self._states.shape[1]
+        newest = chain * length + self.step[rows] + (length - self.tape.steps - 1)
+        index = newest[:, None] - torch.arange(self.lag + 1, device=chain.device)
+        windows = self._states.flatten(0, 1)[:, : self.tape.dim].index_select(0, index.view(-1))
+        return windows.view(len(chain), self.lag + 1, -1), self.tape.chain_ids[chain]
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    return [slice(begin, begin + size) for begin in range(0, count, size)]
+
+
+class Functional:
+    """``f`` on one run. Its values are flat, ``(rows, outputs)``; ``layout`` shapes them again."""
+
+    layout: Layout
+
+    def __init__(self, run: Run, f: Callable[..., Any] | None, lag: int) -> None:
+        self.run, self._f, self.lag = run, f, check_count("lag", lag, minimum=0)
+        if f is not None and not callable(f):
+            raise TypeError(f"f must be a function of the states, but it is a {type(f).__name__}.")
+        if f is None and lag:
+            raise ValueError(f"With lag={lag}, f is needed: a function of {lag + 1} states.")
+        if lag >= run.settings.num_steps:
+            raise ValueError(
+                f"lag={lag} needs at least {lag + 1} draws in each chain, but num_steps is "
+                f"{run.settings.num_steps}."
+            )
+        self.windows = Windows(run.tape, lag, run.burn + 1 + lag)
+        probe = self.windows.at(spread(len(self.windows), _PROBE_ROWS, run.tape.states.device))
+        inputs = probe[0], *run.density.rows(probe[1])
+        self.dtype = self._find_layout(*inputs)
+        self.fingerprint = Fingerprint.take("f", self.of_chains, *probe)
+        if f is not None:
+            check_rowwise("f", self.of_chains, *probe, relative=True)
+        self._inputs = inputs
+
+    def _raw(self, decode: Callable[..., Any] | None, windows: Tensor, *rows: Tensor) -> Any:
+        density = self.run.density
+        context = density.context.arguments(rows)
+        states = [density.layout.unflatten(windows[:, back]) for back in range(self.lag, -1, -1)]
+        if decode is not None:
+            states = [decode(state, *context) for state in states]
+        return states[0] if self._f is None else self._f(*states, *context)
+
+    def _find_layout(self, windows: Tensor, *rows: Tensor) -> torch.dtype:
+        value = self._raw(self.run.density.model.decode, windows.clone(), *rows)
+        self.layout = Layout.of("The result of f", value)
+        self._flat(value, len(windows))
+        parts = list(value.values()) if isinstance(value, Mapping) else [value]
+        if any(part.is_complex() for part in parts):
+            raise TypeError("f returned complex values. Return torch.view_as_real of them.")
+        floats = [x.dtype for x in (*parts, windows) if x.is_floating_point()]
+        return max(floats, key=lambda dtype: dtype.itemsize, default=torch.get_default_dtype())
+
+    def _flat(self, value: Any, count: int) -> Tensor:
+        parts = [value] if self.layout.keys is None else [value[key] for key in self.layout.keys]
+        for part, shape in zip(parts, self.layout.shapes, strict=True):
+            if part.shape != (count, *shape):
+                raise ValueError(
+                    f"f returned shape {tuple(part.shape)} for a batch of {count} states; it must "
+                    f"return ({count}, *out), with the same out for every batch. Index the event "
+                    "as x[:, i], and do not reduce over the batch."
+                )
+        flat = self.layout.flatten(value)
+        return flat if flat.is_floating_point() else flat.double()
+
+    def of_chains(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
+        """The values, with their graph."""
+        density = self.run.density
+        return self._flat(
+            self._raw(density.model.decode, windows, *density.rows(chain_ids)), len(windows)
+        )
+
+    def _quick(self, windows: Tensor, *rows: Tensor) -> tuple[Tensor]:
+        model = self.run.density.model
+        value = self._raw(model.quick_decode or model.decode, windows, *rows)
+        return (self._flat(value, windows.shape[0]).double().contiguous(),)
+
+    @cached_property
+    def cost(self) -> Cost:
+        with torch.no_grad():
+            return Cost.measure(self._quick, *self._inputs)
+
+    @cached_property
+    def evaluate(self) -> Evaluator:
+        """The values in the hot loops, without a graph."""
+        worthwhile = self.run.settings.compile and self.cost.call > self.cost.compiled().call
+        quick = (compiled("f", self._quick, *self._inputs) if worthwhile else None) or self._quick
+        return lambda windows, chain_ids, *rows: quick(windows, *rows)[0]
+
+    def projected(self, directions: Tensor) -> Evaluator:
+        """``f`` as one output: its product with each chain's row of ``directions``."""
+        return partial(self._project, directions)
+
+    def _project(
+        self, directions: Tensor, windows: Tensor, chain_ids: Tensor, *rows: Tensor
+    ) -> Tensor:
+        own = directions[chain_ids - self.run.density.first_chain]
+        return (self.evaluate(windows, chain_ids, *rows) * own).sum(1, keepdim=True)
+
+    def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
+        states, chain_ids = windows.at(rows)
+        return evaluate(states, chain_ids, *self.run.density.rows(chain_ids))
+
+    def table(self, windows: Windows, evaluate: Evaluator) -> Tensor:
+        """The values on all the distinct windows."""
+        table = None
+        for rows in chunks(len(windows), self.cost.chunk_rows):
+            values = self.on(windows, rows, evaluate)
+            if table is None:
+                table = memory.empty((len(windows), values.shape[1]), values.dtype, values.device)
+            table[rows] = values
+        assert table is not None
+        return table
+
+    def reference(self, windows: Windows, evaluate: Evaluator) -> Reference:
+        whole = windows is self.windows and evaluate is self.evaluate
+        values = self.values if whole else self.table(windows, evaluate)
+        return Reference(values, windows.index, windows.first)
+
+    @cached_property
+    def values(self) -> Tensor:
+        return self.table(self.windows, self.evaluate)
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.windows) * self.layout.size <= STORED_NUMBERS
+
+    def average(self, values: Tensor, rows: slice | Tensor = slice(None)) -> Tensor:
+        """What the values of some distinct windows add to the ``(chains, outputs)`` means."""
+        weights = self.windows.repeats[rows, None] / self.windows.per_chain
+        means = weights.new_zeros(self.run.tape.chains, values.shape[1])
+        return means.index_add(0, self.windows.chain[rows], values * weights)
+
+    @cached_property
+    def means(self) -> Tensor:
+        """``(chains, outputs)``, without a graph."""
+        means = self.run.tape.log_prob.new_zeros(self.run.tape.chains, self.layout.size)
+        for rows in chunks(len(self.windows), self.cost.chunk_rows):
+            values = (
+                self.values[rows] if self.is_small else self.on(self.windows, rows, self.evaluate)
+            )
+            means += self.average(values, rows)
+        return means
+
+
+def on_draws(run: Run, function: Callable[..., dict[str, Tensor]]) -> dict[str, Tensor]:
+    """``(chains, num_steps, ...)`` values of one of the model's own functions of the state."""
+    density, parts = run.density, []
+    with exact_mode(run.tape.states.device):
+        run.verify()
+        windows = Windows(run.tape, 0, run.burn + 1)
+        for rows in chunks(len(windows), density.eager_cost.chunk_rows):
+            states, chain_ids = windows.at(rows)
+            context = density.context.arguments(density.rows(chain_ids))
+            parts.append(function(density.layout.unflatten(states[:, 0]), *context))
+        index = windows.index[:, windows.first :]
+        return {key: torch.cat([part[key] for part in parts])[index] for key in parts[0]}

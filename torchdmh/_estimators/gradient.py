@@ -1,0 +1,99 @@
+"""Jacobians with standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .batches import Groups
+from .combination import combine, standard_error
+from .functional import Functional
+from .jacobian import grouped_jacobian
+from .rescaling import Rescaling, proposal_tensors, rescaling
+from .terms import Coupled, Pathwise, Score, Terms
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo estimate and its standard error, of the same shape."""
+
+    value: Tensor
+    stderr: Tensor
+
+
+def _reached(output: Tensor, wrt: Sequence[Tensor]) -> list[bool]:
+    if not output.requires_grad:
+        return [False] * len(wrt)
+    grads = torch.autograd.grad(output, wrt, torch.ones_like(output), True, allow_unused=True)
+    return [grad is not None for grad in grads]
+
+
+def _dependence(
+    functional: Functional, rescale: Rescaling | None, wrt: Sequence[Tensor]
+) -> tuple[bool, bool]:
+    """Whether any of ``wrt`` reaches the draws, and ``f``. Raises if one reaches nothing."""
+    run = functional.run
+    moving = [] if rescale is None else [rescale.change.entries, rescale.shift]
+    found = [
+        _reached(output, wrt)
+        for output in (run.fingerprint.with_graph(), functional.fingerprint.with_graph(), *moving)
+    ]
+    harmless = [_reached(output, wrt) for output in (run.origin, *proposal_tensors(run))]
+    for index, reached in enumerate(zip(*found, *harmless, strict=True)):
+        if not any(reached):
+            raise ValueError(
+                f"Neither log_prob nor f depends on wrt{f'[{index}]' * (len(wrt) > 1)}. Pass the "
+                "very tensor that they use, and check that nothing detaches it."
+            )
+    in_target, in_f, *in_walk = map(any, found)
+    return in_target or any(in_walk), in_f or any(in_walk)
+
+
+def estimate_gradient(
+    functional: Functional, wrt: Sequence[Tensor], estimator: str, keep: float | str
+) -> Estimate:
+    """The ``(outputs, parameters)`` Jacobian of the mean of ``f`` over all chains."""
+    run, outputs = functional.run, functional.layout.size
+    run.verify()
+    rescale = rescaling(functional)
+    in_draws, in_f = _dependence(functional, rescale, wrt)
+    groups = Groups.of(functional)
+    shares = groups.shares(run.tape.states.device)
+
+    def group_of(terms: Terms) -> Tensor:
+        return groups.of_places(terms.chain, terms.step)
+
+    def by_group(terms: Terms, values: Tensor) -> Tensor:
+        return values.new_zeros(len(groups), values.shape[1]).index_add_(0, group_of(terms), values)
+
+    def parts(terms: Terms) -> Tensor:
+        return grouped_jacobian(terms, terms.weights, outputs, group_of(terms), len(groups), wrt)
+
+    def score_parts() -> Tensor:
+        terms = Score(functional, per_chain=False)
+        weights = torch.cat([terms.weights(slice(None)), functional.windows.repeats[:, None]], 1)
+        both = grouped_jacobian(
+            terms, weights.__getitem__, outputs + 1, group_of(terms), len(groups), wrt
+        )
+        # An unnormalised density's score has a mean. It cancels in the sum, but not in a group.
+        mean_score = both[:, -1].sum(0) / weights[:, -1].sum()
+        return both[:, :-1] - by_group(terms, weights)[:, :-1, None] * mean_score
+
+    total = shares.new_zeros(len(groups), outputs, sum(tensor.numel() for tensor in wrt))
+    if in_draws and estimator == "dmh":
+        total += parts(Coupled(functional, rescale, keep))
+    elif in_draws and estimator == "score":
+        total += score_parts()
+    elif in_draws:
+        score = score_parts()
+        total += combine(parts(Coupled(functional, rescale, keep)), score, groups)
+    if in_f:
+        terms = Pathwise(functional, rescale)
+        pathwise = parts(terms)
+        # A run of rejections counts in the group where it began, which is no noise in the sum.
+        excess = by_group(terms, terms.weights(slice(None)))[:, 0] / run.tape.chains - shares
+        total += pathwise - excess.view(-1, 1, 1) * pathwise.sum(0)
+    total /= run.tape.chains
+    return Estimate(total.sum(0), standard_error(total, shares))

@@ -1,0 +1,174 @@
+"""Every estimator is a weighted sum of terms that autograd can differentiate.
+
+The terms are log ratios at branch points (``"dmh"``), log densities at draws (``"score"``), or
+values of ``f`` (parameters inside ``f``). The weights carry no graph.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._target.checks import agree, changed_error
+from .._target.modes import exact_mode
+from .alternatives import follow
+from .batches import autocorrelation_time
+from .branches import Branches
+from .functional import STORED_NUMBERS, Functional
+from .rescaling import Rescaling
+
+Index = Tensor | slice
+_MOST_SCORE_BIAS = 0.05
+
+
+class Terms(ABC):
+    """One term for each of the tape's places ``(chain, step)``."""
+
+    chain: Tensor
+    step: Tensor
+    chunk_rows: int
+
+    def __init__(self, functional: Functional, rescale: Rescaling | None) -> None:
+        self.functional, self.run, self._rescale = functional, functional.run, rescale
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+    def __call__(self, rows: Index) -> Tensor:
+        """``(rows, 1 or outputs)`` float64 terms, with their graph."""
+        with exact_mode(self.chain.device, grad=True):
+            return self._terms(rows).double()
+
+    @abstractmethod
+    def _terms(self, rows: Index) -> Tensor: ...
+
+    @abstractmethod
+    def weights(self, rows: Index) -> Tensor:
+        """``(rows, 1 or outputs)``. A chain's gradient is the sum of weights times terms' gradients."""
+
+    def _log_prob(self, position: Tensor, chain: Tensor, taped: Tensor) -> Tensor:
+        chain_ids = self.run.tape.chain_ids[chain]
+        position = position[:, : self.run.tape.dim]
+        if self._rescale is not None:
+            position = self._rescale(position, chain_ids)
+        log_prob = self.run.density.of_chains(position, chain_ids)
+        if not agree(log_prob.detach(), taped):
+            raise changed_error("log_prob")
+        return log_prob.double()
+
+
+class Pathwise(Terms):
+    """The ordinary gradient of ``f`` on the primal draws."""
+
+    def __init__(self, functional: Functional, rescale: Rescaling | None) -> None:
+        super().__init__(functional, rescale)
+        self.chain, self.step = functional.windows.chain, functional.windows.step - 1
+        self.chunk_rows = functional.cost.chunk_rows
+
+    def _terms(self, rows: Index) -> Tensor:
+        windows, chain_ids = self.functional.windows.at(rows)
+        if self._rescale is not None:
+            windows = self._rescale(windows, chain_ids)
+        return self.functional.of_chains(windows, chain_ids)
+
+    def weights(self, rows: Index) -> Tensor:
+        return self.functional.windows.repeats[rows, None] / self.functional.windows.per_chain
+
+
+class Stochastic(Terms):
+    """Scalar terms that account for how the draws themselves depend on the parameters."""
+
+    @abstractmethod
+    def cotangent(self, directions: Tensor) -> Tensor:
+        """``(terms,)``: the weights, contracted with each chain's row of ``directions``."""
+
+
+class Coupled(Stochastic):
+    """Stochastic perturbation analysis: what the other decision would have added to ``f``."""
+
+    def __init__(
+        self, functional: Functional, rescale: Rescaling | None, keep: float | str
+    ) -> None:
+        super().__init__(functional, rescale)
+        first_step = 0 if self.run.settings.finite else functional.windows.first - 1
+        self.branches = Branches.choose(self.run, first_step, keep)
+        self.chain, self.step = self.branches.chain, self.branches.step
+        self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2
+        self._weight = self.branches.weight / functional.windows.per_chain
+
+    def _terms(self, rows: Index) -> Tensor:
+        tape, here = self.run.tape, (self.chain[rows], self.step[rows])
+        position = torch.cat([tape.proposals[here], tape.states[here]])
+        taped = torch.cat([tape.proposed_log_prob[here], tape.log_prob[here]])
+        proposed, current = self._log_prob(position, here[0].repeat(2), taped).chunk(2)
+        # The proposal's own correction is frozen, so it has no gradient to add.
+        return (proposed - current)[:, None]
+
+    @cached_property
+    def _totals(self) -> Tensor:
+        return follow(self.functional, self.branches, self.functional.evaluate)
+
+    def weights(self, rows: Index) -> Tensor:
+        return self._weight[rows, None] * self._totals[rows]
+
+    def cotangent(self, directions: Tensor) -> Tensor:
+        functional = self.functional
+        if functional.is_small and len(self) * functional.layout.size <= STORED_NUMBERS:
+            return self._weight * torch.linalg.vecdot(self._totals, directions[self.chain])
+        return (
+            self._weight * follow(functional, self.branches, functional.projected(directions))[:, 0]
+        )
+
+
+class Score(Stochastic):
+    """The covariance of ``f`` and the log density's gradient."""
+
+    def __init__(self, functional: Functional, *, per_chain: bool) -> None:
+        super().__init__(functional, None)
+        windows = functional.windows
+        self.chain, self.step = windows.chain, windows.step - 1
+        self.chunk_rows = self.run.density.eager_cost.chunk_rows
+        self._weight = windows.repeats / windows.per_chain
+        means, chains = functional.means, self.run.tape.chains
+        if chains > 1 and not per_chain and not self.run.density.context:
+            # Centring on the other chains is unbiased however short the chains are.
+            self._centre = (means.sum(0) - means) / (chains - 1)
+            return
+        self._centre = means
+        bias = autocorrelation_time(functional) / windows.per_chain
+        if bias > _MOST_SCORE_BIAS:
+            raise ValueError(
+                "With one chain for each target, the score estimator centres on that chain's own "
+                f"mean, which with {windows.per_chain} draws shrinks the gradient by "
+                f"{min(bias, 1):.0%} or more. Take more steps, or use estimator='dmh'."
+            )
+
+    @staticmethod
+    def refuse_unless_stationary(functional: Functional) -> None:
+        if functional.run.settings.finite or functional.lag:
+            what = "lag > 0" if functional.lag else "horizon='finite'"
+            raise ValueError(
+                f"The score estimator differentiates expectations under the target, so it cannot "
+                f"do {what}. Use estimator='dmh'."
+            )
+
+    def _terms(self, rows: Index) -> Tensor:
+        tape, chain = self.run.tape, self.chain[rows]
+        at = chain * (tape.steps + 1) + self.step[rows] + 1
+        position = tape.states.flatten(0, 1).index_select(0, at)
+        return self._log_prob(position, chain, tape.log_prob.take(at))[:, None]
+
+    def weights(self, rows: Index) -> Tensor:
+        return self._weight[rows, None] * (
+            self.functional.values[rows] - self._centre[self.chain[rows]]
+        )
+
+    def cotangent(self, directions: Tensor) -> Tensor:
+        functional = self.functional
+        if functional.is_small:
+            return torch.linalg.vecdot(self.weights(slice(None)), directions[self.chain])
+        values = functional.table(functional.windows, functional.projected(directions))[:, 0]
+        return self._weight * (values - torch.linalg.vecdot(self._centre, directions)[self.chain])
