@@ -144,7 +144,7 @@ class Warmup:
 
     def _until_settled(self) -> None:
         limit = self._mixing_time * max(400, 100 * self._dim / self._chains)
-        limit = self.start.step + min(max(limit, 20_000 / math.sqrt(self._chains), 3000), 300_000)
+        limit = self.start.step + min(max(limit, 50_000 / math.sqrt(self._chains), 5000), 300_000)
         length, first = self._first_window(), self.start.step
         while True:
             share, final = self._window(length)

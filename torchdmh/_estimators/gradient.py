@@ -97,3 +97,15 @@ def estimate_gradient(
         total += pathwise - excess.view(-1, 1, 1) * pathwise.sum(0)
     total /= run.tape.chains
     return Estimate(total.sum(0), standard_error(total, shares))
+
+
+def estimate_mean(functional: Functional) -> tuple[Estimate, Tensor]:
+    """The ``(outputs,)`` mean of ``f`` over all chains, and its standard deviation."""
+    windows, mean = functional.windows, functional.means.mean(0)
+    groups = Groups.of(functional)
+    weights = (windows.repeats / windows.repeats.sum())[:, None]
+    deviations = functional.values - mean
+    parts = mean.new_zeros(len(groups), len(mean))
+    parts.index_add_(0, groups.of_places(windows.chain, windows.step - 1), weights * deviations)
+    stderr = standard_error(parts[..., None], groups.shares(mean.device))[:, 0]
+    return Estimate(mean, stderr), (weights * deviations.square()).sum(0).sqrt()

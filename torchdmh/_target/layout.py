@@ -120,3 +120,7 @@ class Context:
     def arguments(self, rows: tuple[Tensor, ...]) -> tuple[Any, ...]:
         """What the user's functions receive after the states."""
         return rows if self.keys is None else (dict(zip(self.keys, rows, strict=True)),)
+
+    def row(self, chain: int) -> tuple[Any, ...]:
+        """The arguments of one chain, without a batch axis."""
+        return self.arguments(tuple(tensor[chain] for tensor in self.tensors))

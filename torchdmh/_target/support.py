@@ -24,32 +24,40 @@ _users = 0
 
 
 class _Local(threading.local):
-    masks: list[Tensor] | None = None
+    checks: NotedChecks | None = None
 
 
 _local = _Local()
 
 
 def _note(valid: Tensor) -> object:
-    if _local.masks is None:
+    checks = _local.checks
+    if checks is None:
         return _is_all_true(valid)
     # Under the user's own vmap, a mask's shape says nothing about our rows.
-    _local.masks.append(_is_all_true(valid) if is_functorch_wrapped_tensor(valid) else valid)
+    foreign = not checks.one_row and is_functorch_wrapped_tensor(valid)
+    checks.masks.append(_is_all_true(valid) if foreign else valid)
     return True
 
 
-class _Noting:
+class NotedChecks:
+    """Collects the masks of the validations inside it, none of which raises."""
+
+    def __init__(self, *, one_row: bool = False) -> None:
+        self.one_row = one_row
+        self.masks: list[Tensor] = []
+
     def __enter__(self) -> list[Tensor]:
         global _users
         with _lock:
             _users += 1
             torch._is_all_true = _note  # type: ignore[assignment]
-        self._outer, _local.masks = _local.masks, []
-        return _local.masks
+        self._outer, _local.checks = _local.checks, self
+        return self.masks
 
     def __exit__(self, *_: object) -> None:
         global _users
-        _local.masks = self._outer
+        _local.checks = self._outer
         with _lock:
             _users -= 1
             if not _users:
@@ -75,7 +83,7 @@ def _by_rows(log_prob: Tensor, masks: list[Tensor]) -> Tensor | None:
 
 def within_support(log_prob: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """``log_prob(*inputs)``, with -inf in the rows that it cannot evaluate."""
-    with _Noting() as masks:
+    with NotedChecks() as masks:
         try:
             result: Tensor | None = log_prob(*inputs)
         except Exception as error:

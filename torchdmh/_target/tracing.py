@@ -22,15 +22,19 @@ class _CholeskyByRow(TorchFunctionMode):
         return torch.where((info == 0)[..., None, None], factor, math.nan)
 
 
-def trace(function: Callable[..., Any], *inputs: Tensor) -> GraphModule:
-    """Captured tensors are held by reference. Raises if Python code reads a tensor's value."""
+def trace(function: Callable[..., Any], *inputs: Tensor, may_read: bool = False) -> GraphModule:
+    """Captured tensors are held by reference.
+
+    Python code that reads a tensor's value is an error, unless ``may_read`` vouches that no such
+    value depends on the inputs.
+    """
     from torch.fx.experimental.proxy_tensor import make_fx
 
     def traced(*arguments: Tensor) -> Any:
         with _CholeskyByRow():
             return function(*arguments)
 
-    graph = make_fx(traced)(*inputs)
+    graph = make_fx(traced, _error_on_data_dependent_ops=not may_read)(*inputs)
     graph.graph.eliminate_dead_code()
     graph.recompile()
     return graph

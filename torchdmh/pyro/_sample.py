@@ -1,0 +1,122 @@
+"""``sample`` for Pyro models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._chains import Chains
+from .._engine.run import Settings, choose_seed, simulate
+from .._errors import check_count
+from .._target.density import Model
+from .._target.layout import Context
+from .._target.modes import exact_mode
+from ..proposals import HMC, RandomWalk
+from ._batching import Batching
+from ._program import Program
+from ._start import find_start
+
+NUM_CHAINS, NUM_STEPS = 64, 500
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A model that is ready to sample."""
+
+    program: Program
+    batching: Batching
+    start: Tensor
+    context: Any
+    settings: Settings
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        model: Callable[..., Any],
+        args: Sequence[Any],
+        kwargs: Mapping[str, Any] | None,
+        num_chains: int,
+        num_steps: int,
+        init: Mapping[str, Any] | None,
+        factors: Mapping[str, str] | None,
+        *,
+        seed: int | None = None,
+        context: Any = None,
+        **options: Any,
+    ) -> Posterior:
+        if not isinstance(args, (tuple, list)):
+            raise TypeError(
+                f"args must be a tuple of the model's arguments, but it is a {type(args).__name__}. "
+                "For one argument, write (data,)."
+            )
+        settings, seed = Settings(num_steps, **options), choose_seed(seed)
+        rows = Context.of(context, check_count("num_chains", num_chains))
+        devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+        with exact_mode(torch.device("cpu")), torch.random.fork_rng(devices):
+            torch.default_generator.manual_seed(seed)
+            program = Program(model, tuple(args), kwargs or {}, rows.row(0), factors or {})
+            start, batching = find_start(program, init, num_chains, rows)
+        if settings.proposal is None:
+            # Only a random walk has finite-horizon gradients.
+            settings = replace(settings, proposal=RandomWalk() if settings.finite else HMC())
+        return cls(program, batching, start, context, settings, seed)
+
+    def sample(self, log_prob: Callable[..., Tensor] | None = None) -> Chains:
+        """``log_prob`` may stand in for the model's own, if it has the same values."""
+        program, batching = self.program, self.batching
+
+        def total(state: Tensor, *context: Any) -> Tensor:
+            return program.parts(state, *context).sum()
+
+        def group(is_prior: bool) -> Callable[..., dict[str, Tensor]]:
+            names = [term.name for term in program.terms if term.is_prior == is_prior]
+
+            def pointwise(state: Tensor, *context: Any) -> dict[str, Tensor]:
+                log_probs, _ = program.pointwise(state, *context)
+                return {name: log_probs[name] for name in names}
+
+            return batching.plain(pointwise)
+
+        with exact_mode(self.start.device):
+            model = Model(
+                log_prob or batching.plain(total),
+                batching.quick(total),
+                batching.plain(program.values),
+                batching.quick(program.values),
+                {"log_prior": group(True), "log_likelihood": group(False)},
+            )
+        return Chains(simulate(model, self.start, self.context, self.settings, self.seed))
+
+
+def sample(
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    num_chains: int = NUM_CHAINS,
+    num_steps: int = NUM_STEPS,
+    init: Mapping[str, Any] | None = None,
+    factors: Mapping[str, str] | None = None,
+    **options: Any,
+) -> Chains:
+    """Samples the posterior of ``model(*args, **kwargs)``, written as for Pyro's NUTS.
+
+    ``draws`` and the argument of ``f`` are dicts of constrained values by site, deterministic sites
+    included. Gradients reach the tensors in the arguments, ``PyroModule`` parameters, and each
+    ``pyro.param`` that is already in the store.
+
+    Args:
+        init: Constrained values for some sites, shared or with a leading axis of chains. The others
+            start at random, as in Pyro.
+        factors: ``"prior"`` or ``"likelihood"`` (the default) for each ``pyro.factor``.
+        options: Those of ``torchdmh.sample``. Proposals act on the flat, unconstrained state, and
+            the default is ``HMC()``. A row of ``context`` is passed to the model after ``args``.
+    """
+    return Posterior.of(
+        model, args, kwargs, num_chains, num_steps, init, factors, **options
+    ).sample()
