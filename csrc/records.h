@@ -15,6 +15,12 @@
 #define DMH_INLINE inline
 #endif
 
+#if defined(_OPENMP) && defined(__GNUC__)
+#define DMH_SIMD _Pragma("omp simd")
+#else
+#define DMH_SIMD
+#endif
+
 namespace dmh {
 
 enum Outcome : uint8_t { kRejected, kAccepted, kImpossible, kNotANumber, kDivergent, kInfinite };

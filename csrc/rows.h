@@ -50,7 +50,10 @@ DMH_INLINE Outcome decide(double proposed, double correction, double log_ratio, 
 // With z the primal's whitened noise and g the whitened gap between the two means,
 // along = <g, z> and gap_squared = <g, g>.
 DMH_INLINE bool proposals_meet(double along, double gap_squared, double uniform) {
-  return log_positive(uniform) <= along - 0.5 * gap_squared;
+  const double exponent = along - 0.5 * gap_squared;
+  if (exponent >= 0) return true;
+  // exp(-t) is at most 1 / (1 + t + t^2 / 2), which settles most rows without a logarithm.
+  return uniform * (1 + exponent * (0.5 * exponent - 1)) <= 1 && log_positive(uniform) <= exponent;
 }
 
 // A reflected proposal is the primal's plus this multiple of the gap between the means.
@@ -158,33 +161,53 @@ DMH_INLINE void copy_alternative(const Sweep& sweep, const Alternatives& to, int
   copy(row_of<T>(to.states, i, size), row_of<T>(from.states, j, size), size);
 }
 
-// Makes a random walk's coupled proposal. `pull` holds precision * gap and then <gap, pull>; it
-// changes only when one of the two chains has moved.
+// out = precision * (y - x), `Width` entries at a time. The last block overlaps its neighbour.
+template <int Width, class T>
+DMH_INLINE void dense_pull(double* __restrict__ out, const double* precision, const T* y, const T* x, int64_t dim) {
+  for (int64_t next = 0; next < dim; next += Width) {
+    const int64_t first = next + Width <= dim ? next : dim - Width;
+    double block[Width] = {};
+    for (int64_t j = 0; j < dim; ++j) {
+      const double gap = double(y[j]) - x[j], *column = precision + j * dim + first;
+      DMH_SIMD
+      for (int i = 0; i < Width; ++i) block[i] += column[i] * gap;
+    }
+    for (int i = 0; i < Width; ++i) out[first + i] = block[i];
+  }
+}
+
+// Makes a random walk's coupled proposal, and returns whether it is the primal's. `pull` holds
+// precision * gap and then <gap, pull>; it changes only when one of the two chains has moved.
 template <class T>
-DMH_INLINE void couple_row(const Sweep& sweep, int64_t row, bool gap_changed) {
+DMH_INLINE bool couple_row(const Sweep& sweep, int64_t row, bool gap_changed) {
   const Tape& tape = sweep.tape;
   const Alternatives& live = sweep.pool.live;
   const int64_t dim = tape.dim, chain = live.chain[row], step = live.step[row];
-  if (step == tape.steps) return;
+  if (step == tape.steps) return false;
+  const double uniform = tape_uniform(tape, chain, step, make_tag(kCouple, live.age[row]));
   const int64_t move = chain * tape.steps + step;
   const T *x = row_of<T>(tape.states, move + chain, dim), *proposed = row_of<T>(tape.proposals, move, dim);
   const T* y = row_of<T>(live.states, row, sweep.window * dim);
-  double* __restrict__ pull = sweep.pool.pull + row * (dim + 1);
+  double* pull = sweep.pool.pull + row * (dim + 1);
   T* __restrict__ out = row_of<T>(sweep.pool.candidates, row, dim);
 
   if (gap_changed) {
     const double* precision = sweep.precision.entries;
-    for (int64_t i = 0; i < dim; ++i)
-      pull[i] = sweep.precision.dense
-                    ? sum(dim, [&](int64_t j) { return precision[i * dim + j] * (double(y[j]) - x[j]); })
-                    : precision[i] * (double(y[i]) - x[i]);
+    if (!sweep.precision.dense)
+      for (int64_t i = 0; i < dim; ++i) pull[i] = precision[i] * (double(y[i]) - x[i]);
+    else if (dim >= 16)
+      dense_pull<16>(pull, precision, y, x, dim);
+    else if (dim >= 8)
+      dense_pull<8>(pull, precision, y, x, dim);
+    else
+      dense_pull<1>(pull, precision, y, x, dim);
     pull[dim] = sum(dim, [&](int64_t i) { return pull[i] * (double(y[i]) - x[i]); });
   }
   const double along = sum(dim, [&](int64_t i) { return pull[i] * (double(proposed[i]) - x[i]); });
-  if (proposals_meet(along, pull[dim], tape_uniform(tape, chain, step, make_tag(kCouple, live.age[row]))))
-    return copy(out, proposed, dim);
+  if (proposals_meet(along, pull[dim], uniform)) return copy(out, proposed, dim), true;
   const double multiple = reflection(along, pull[dim]);
   for (int64_t i = 0; i < dim; ++i) out[i] = T(proposed[i] + multiple * (double(y[i]) - x[i]));
+  return false;
 }
 
 // Counts f at the row's state, accepts or rejects its candidate and checks for a meeting.
@@ -194,18 +217,21 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
   const Tape& tape = sweep.tape;
   const Pool& pool = sweep.pool;
   const Alternatives& live = pool.live;
-  const int64_t width = tape.width, slot = pool.slot[row], step = live.step[row];
-  const int64_t move = live.chain[row] * tape.steps + step, at = move + live.chain[row];
+  const int64_t width = tape.width, slot = pool.slot[row];
+  const double correction = results.correction ? results.correction[row] : 0;
+  double proposed = results.log_prob[row];
+  T* y = row_of<T>(live.states, row, sweep.window * width);
 
-  if (step >= sweep.count_from) {
-    double* __restrict__ total = sweep.totals + slot * sweep.outputs;
-    const double* own = results.values + row * sweep.outputs;
-    const double* primal = sweep.values + sweep.value_index[at] * sweep.outputs;
-    for (int64_t i = 0; i < sweep.outputs; ++i) total[i] += own[i] - primal[i];
-  }
+  for (;;) {
+    const int64_t step = live.step[row], move = live.chain[row] * tape.steps + step, at = move + live.chain[row];
+    if (step >= sweep.count_from) {
+      double* __restrict__ total = sweep.totals + slot * sweep.outputs;
+      const double* own = results.values + row * sweep.outputs;
+      const double* primal = sweep.values + sweep.value_index[at] * sweep.outputs;
+      for (int64_t i = 0; i < sweep.outputs; ++i) total[i] += own[i] - primal[i];
+    }
+    if (step == tape.steps || live.age[row] >= sweep.cap) break;
 
-  if (step < tape.steps && live.age[row] < sweep.cap) {
-    T* y = row_of<T>(live.states, row, sweep.window * width);
     for (int64_t back = sweep.window - 1; back > 0; --back) copy(y + back * width, y + (back - 1) * width, width);
     const T* next = row_of<T>(tape.states, at + 1, width);
     bool accepted = false;
@@ -213,21 +239,25 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
       // The chains have met, and only the lagged part of the window still differs.
       copy(y, next, width);
     } else {
-      const double proposed = results.log_prob[row];
-      const double correction = results.correction ? results.correction[row] : 0;
       const Outcome outcome =
           decide(proposed, correction, proposed - live.log_prob[row] + correction, tape.log_uniform[move]);
       if (outcome == kInfinite) sweep.counters[kSawInfinity] = 1;
       accepted = outcome == kAccepted;
       if (accepted) copy(y, row_of<T>(pool.candidates, row, width), width), live.log_prob[row] = proposed;
     }
-    pool.moved[row] = accepted || sweep.window > 1;
+    const bool moved = pool.moved[row] = accepted || sweep.window > 1;
     ++live.step[row], ++live.age[row];
-    if (equal(y, next, tape.dim)) ++live.streak[row];
-    if (live.streak[row] < sweep.window) {
-      if constexpr (Walk) couple_row<T>(sweep, row, pool.moved[row] || tape.outcome[move] == kAccepted);
-      return false;
+    if (equal(y, next, tape.dim) && ++live.streak[row] == sweep.window) break;
+
+    // With f unchanged and the primal's own proposal next, the tape has all that the next step
+    // needs, so the row takes it now.
+    if constexpr (Walk) {
+      if (couple_row<T>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved) {
+        proposed = tape.proposed_log_prob[move + 1];
+        continue;
+      }
     }
+    return false;
   }
   copy_alternative<T>(sweep, sweep.waiting, slot, live, row);
   pool.slot[row] = -1;

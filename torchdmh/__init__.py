@@ -9,6 +9,7 @@ from ._errors import PerformanceWarning, SamplingWarning
 from ._estimators.gradient import Estimate
 from ._sample import sample
 from ._sampler import Sampler
+from ._tune import tune
 from .proposals import HMC, MALA, FromDistribution, Independence, Proposal, RandomWalk, SingleSite
 
 __version__ = "0.1.0"
@@ -28,6 +29,7 @@ __all__ = [
     "SingleSite",
     "Summary",
     "sample",
+    "tune",
 ]
 
 

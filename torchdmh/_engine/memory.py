@@ -22,7 +22,10 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> T
         return torch.empty(shape, dtype=dtype, device=device)
     # NumPy asks for huge pages and torch does not. Faulting in small ones would cost as much as a
     # cheap density.
-    return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(shape)
+    buffer = torch.from_numpy(np.empty(size, np.uint8))
+    # Touching the pages here spreads the faults over all threads.
+    buffer[::1024] = 0
+    return buffer.view(dtype).view(shape)
 
 
 @functools.cache

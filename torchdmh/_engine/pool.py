@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from ..proposals import Random, Target, Transition
 from ..proposals._random_walk import fused_factor
 from .primal import Stepper
 from .progress import Progress
-from .rows import submit, to_point
+from .rows import submit, take_rows, to_point
 
 # Once nothing is waiting, the pool narrows whenever this share of its rows is still in use.
 _NARROW_AT, _NARROWEST = 0.7, 8
@@ -76,7 +77,7 @@ def _couple(
     move = live.chain * tape.steps + step
 
     def taped(states: Tensor, log_prob: Tensor, index: Tensor) -> tuple[Tensor, Tensor, int]:
-        return states.flatten(0, 1).index_select(0, index), log_prob.take(index), tape.dim
+        return take_rows(states, index), log_prob.take(index), tape.dim
 
     key = tape.seed, chain_ids, step + tape.first_step
     primal = Transition(
@@ -92,18 +93,17 @@ def _couple(
     return submit(stepper.proposal, coupled, sweep.pool.candidates)
 
 
-def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
-    """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
-    density, device = stepper.density, sweep.totals.device
+def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> int:
+    """Sweeps until the pool is empty or worth narrowing. Returns the alternatives left."""
+    density, pool, device = stepper.density, sweep.pool, sweep.totals.device
     fused = sweep.precision.entries is not None
-    needs_chains = not fused or bool(density.context)
-    kernel, retired = bind(sweep, device), 0
-    chain_ids, context = sweep.pool.live.chain, ()
+    kernel = bind(sweep, device)
     kernel()
-    while retired < sweep.count:
-        pool = sweep.pool
+    chain_ids, context = pool.live.chain, cast(Rows, ())
+    retired = int(sweep.counters[1])
+    while sweep.count - retired > (_NARROW_AT * pool.rows if pool.rows > _NARROWEST else 0):
         for _ in range(_SWEEPS_PER_LOOK.get(device.type, 16)):
-            if needs_chains:
+            if not fused or density.context:
                 chain_ids = sweep.tape.chain_ids[pool.live.chain]
                 context = density.rows(chain_ids)
             if fused:
@@ -111,12 +111,18 @@ def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progre
             else:
                 log_prob, correction = _couple(stepper, sweep, chain_ids, context)
             kernel(log_prob, correction, observe(pool, sweep.tape.chain_ids, context))
-
         _, now, saw_infinity = sweep.counters.tolist()
         if saw_infinity:
             raise infinite_density_error("an alternative's proposal")
         progress.advance(now - retired)
         retired = now
-        if pool.rows > _NARROWEST and 0 < sweep.count - retired <= _NARROW_AT * pool.rows:
-            sweep = replace(sweep, pool=pool[(pool.slot >= 0).nonzero()[:, 0]])
-            kernel = bind(sweep, device)
+    return sweep.count - retired
+
+
+def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
+    """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
+    while True:
+        with stepper.density.cost.threads(sweep.pool.rows):
+            if not _run_at_width(stepper, sweep, observe, progress):
+                return
+        sweep = replace(sweep, pool=sweep.pool[(sweep.pool.slot >= 0).nonzero()[:, 0]])

@@ -106,7 +106,8 @@ class Stepper:
 
         cursor = torch.zeros_like(tape.chain_ids)
         if factor is None:
-            self._step(tape, cursor, progress)
+            with self.density.cost.threads(tape.chains):
+                self._step(tape, cursor, progress)
         else:
             self._walk(tape, cursor, start.acceptance, progress)
         if tape.outcome.max() == Outcome.INFINITE:
@@ -128,27 +129,29 @@ class Stepper:
 
     def _walk(self, tape: Tape, cursor: Tensor, acceptance: float, progress: Progress) -> None:
         done = 0
-        for budget in (_CALLS_BEFORE_REPLANNING, tape.steps):
+        for calls in (_CALLS_BEFORE_REPLANNING, tape.steps):
             tree = speculation.plan(self._nodes(tape, acceptance), acceptance, tape.steps - done)
-            depth = 1 + max(node[0] for node in tree)
-            primal = _primal(tape, True, tree, cursor)
-            advance, evaluate = bind(primal, cursor.device), self.density.evaluate
-            inputs = (
-                primal.candidates,
-                *self.density.rows(tape.chain_ids.repeat_interleave(len(tree))),
-            )
-            advance()
-            while done < tape.steps and budget > 0:
-                # No chain can finish sooner, so there is no need to look in between.
-                calls = min(-(-(tape.steps - done) // depth), budget, _CALLS_PER_REPORT)
-                for _ in range(calls):
-                    advance(*evaluate(*inputs))
-                reached = int(cursor.min())
-                progress.advance(reached - done)
-                done, budget = reached, budget - calls
+            with self.density.cost.threads(tape.chains * len(tree)):
+                done = self._speculate(_primal(tape, True, tree, cursor), done, calls, progress)
             if done == tape.steps:
                 return
             acceptance = float((tape.outcome[:, :done] == Outcome.ACCEPTED).double().mean())
+
+    def _speculate(self, primal: Primal, done: int, budget: int, progress: Progress) -> int:
+        """Makes up to ``budget`` calls, and returns the steps that every chain has then done."""
+        tape, depth = primal.tape, 1 + int(primal.tree[:, 0].max())
+        advance, evaluate = bind(primal, primal.cursor.device), self.density.evaluate
+        context = self.density.rows(tape.chain_ids.repeat_interleave(primal.nodes))
+        advance()
+        while done < tape.steps and budget > 0:
+            # No chain can finish sooner, so there is no need to look in between.
+            calls = min(-(-(tape.steps - done) // depth), budget, _CALLS_PER_REPORT)
+            for _ in range(calls):
+                advance(*evaluate(primal.candidates, *context))
+            reached = int(primal.cursor.min())
+            progress.advance(reached - done)
+            done, budget = reached, budget - calls
+        return done
 
     def _nodes(self, tape: Tape, acceptance: float) -> int:
         if self.speculate is not None:

@@ -8,6 +8,11 @@ from torch import Tensor
 from ..proposals import Move, Point, Proposal
 
 
+def take_rows(states: Tensor, index: Tensor) -> Tensor:
+    """Rows of ``(chains, steps, width)`` by their flat index."""
+    return states.flatten(0, 1).index_select(0, index)
+
+
 def to_point(rows: Tensor, log_prob: Tensor, dim: int) -> Point:
     """Copies, since a proposal may change them in place."""
     grad = rows[:, dim:].clone() if rows.shape[1] > dim else None

@@ -14,8 +14,10 @@ from ..proposals import Random
 
 # A rule in the acceptance probability alone would starve rare states, where that probability is
 # tiny and its derivative is not. The floor bounds what they can lose.
-_FLOOR = 0.06
-_AUTO_SCALE, _AUTO_POWER = 0.5, 0.5
+_FLOOR = 0.03
+# "auto" keeps a branch point with this many times its acceptance probability. Variance times cost
+# is flat around it; see benchmarks/pruning.py.
+_AUTO_SCALE = 1.5
 # So few alternatives cost little more than the calls that they need anyway.
 _ALWAYS_AFFORDABLE = 1024
 
@@ -35,7 +37,7 @@ def branch_weights(log_ratio: Tensor, accepted: Tensor) -> Tensor:
 
 def keep_probabilities(weights: Tensor, keep: float | str) -> Tensor:
     """Any positive probabilities that depend on the tape alone leave the estimate unbiased."""
-    importance = (_AUTO_SCALE * weights.abs() ** _AUTO_POWER).clamp_(min=_FLOOR)
+    importance = (_AUTO_SCALE * weights.abs()).clamp_(_FLOOR, 1)
     if keep == "auto":
         if importance.sum() >= _ALWAYS_AFFORDABLE:
             return importance

@@ -157,7 +157,7 @@ class Functional:
     @cached_property
     def evaluate(self) -> Evaluator:
         """The values in the hot loops, without a graph."""
-        worthwhile = self.run.settings.compile and self.cost.call > self.cost.compiled().call
+        worthwhile = self.run.settings.compile and self.cost.call > 2 * self.cost.compiled().call
         quick = (compiled("f", self._quick, *self._inputs) if worthwhile else None) or self._quick
         return lambda windows, chain_ids, *rows: quick(windows, *rows)[0]
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .batches import Groups
 from .combination import combine, standard_error
-from .functional import Functional
+from .functional import Functional, chunks
 from .jacobian import grouped_jacobian
 from .rescaling import Rescaling, proposal_tensors, rescaling
-from .terms import Coupled, Pathwise, Score, Terms
+from .terms import Coupled, Index, Pathwise, Score, Terms
 
 
 class Estimate(NamedTuple):
@@ -65,21 +65,22 @@ def estimate_gradient(
     def group_of(terms: Terms) -> Tensor:
         return groups.of_places(terms.chain, terms.step)
 
-    def by_group(terms: Terms, values: Tensor) -> Tensor:
-        return values.new_zeros(len(groups), values.shape[1]).index_add_(0, group_of(terms), values)
-
     def parts(terms: Terms) -> Tensor:
         return grouped_jacobian(terms, terms.weights, outputs, group_of(terms), len(groups), wrt)
 
     def score_parts() -> Tensor:
         terms = Score(functional, per_chain=False)
-        weights = torch.cat([terms.weights(slice(None)), functional.windows.repeats[:, None]], 1)
-        both = grouped_jacobian(
-            terms, weights.__getitem__, outputs + 1, group_of(terms), len(groups), wrt
-        )
+        group, repeats = group_of(terms), functional.windows.repeats
+        sums = shares.new_zeros(len(groups), outputs)
+        for rows in chunks(len(terms), terms.chunk_rows):
+            sums.index_add_(0, group[rows], terms.weights(rows))
+
+        def weights(rows: Index) -> Tensor:
+            return torch.cat([terms.weights(rows), repeats[rows, None]], 1)
+
+        both = grouped_jacobian(terms, weights, outputs + 1, group, len(groups), wrt)
         # An unnormalised density's score has a mean. It cancels in the sum, but not in a group.
-        mean_score = both[:, -1].sum(0) / weights[:, -1].sum()
-        return both[:, :-1] - by_group(terms, weights)[:, :-1, None] * mean_score
+        return both[:, :-1] - sums[..., None] * both[:, -1].sum(0) / repeats.sum()
 
     total = shares.new_zeros(len(groups), outputs, sum(tensor.numel() for tensor in wrt))
     if in_draws and estimator == "dmh":
@@ -93,7 +94,11 @@ def estimate_gradient(
         terms = Pathwise(functional, rescale)
         pathwise = parts(terms)
         # A run of rejections counts in the group where it began, which is no noise in the sum.
-        excess = by_group(terms, terms.weights(slice(None)))[:, 0] / run.tape.chains - shares
+        excess = (
+            group_of(terms).bincount(terms.weights(slice(None))[:, 0], len(groups))
+            / run.tape.chains
+            - shares
+        )
         total += pathwise - excess.view(-1, 1, 1) * pathwise.sum(0)
     total /= run.tape.chains
     return Estimate(total.sum(0), standard_error(total, shares))

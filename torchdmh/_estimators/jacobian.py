@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .terms import Terms
+from .._target.density import compiled
+from .functional import chunks
+from .terms import Index, Stochastic, Terms
 
-Weights = Callable[[Tensor], Tensor]
+Weights = Callable[[Index], Tensor]
+_WORTH_COMPILING = 50_000
 
 
 def flat_grad(
@@ -25,25 +29,24 @@ def flat_grad(
     )
 
 
-def _derivatives(values: Tensor, wrt: Sequence[Tensor]) -> list[Tensor] | None:
-    """Each row's derivative in each parameter, by differentiating a backward pass in its cotangent.
+def _transposed(values: Tensor, wrt: Sequence[Tensor], probe: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The backward pass of ``probe``, and from it each row's derivative in each parameter.
 
-    ``None`` if the graph has no correct double backward.
+    A backward pass is linear in its cotangent, so differentiating it there gives a column.
     """
-    probe = (
-        torch.arange(values.numel(), device=values.device)
-        .view_as(values)
-        .double()
-        .cos()
-        .requires_grad_()
-    )
+    with torch.enable_grad():
+        gradient = flat_grad(values, wrt, probe.requires_grad_(), graph=True)
+        return gradient, tuple(
+            torch.autograd.grad(entry, probe, retain_graph=True, materialize_grads=True)[0]
+            for entry in gradient
+        )
+
+
+def _columns(values: Tensor, wrt: Sequence[Tensor]) -> Sequence[Tensor] | None:
+    """``None`` if the graph has no correct double backward."""
+    probe = torch.arange(values.numel(), device=values.device).view_as(values).double().cos()
     try:
-        with torch.enable_grad():
-            gradient = flat_grad(values, wrt, probe, graph=True)
-            columns = [
-                torch.autograd.grad(entry, probe, retain_graph=True, materialize_grads=True)[0]
-                for entry in gradient
-            ]
+        gradient, columns = _transposed(values, wrt, probe)
     except RuntimeError:
         return None
     products = torch.stack([(column * probe).view(-1) for column in columns])
@@ -51,18 +54,34 @@ def _derivatives(values: Tensor, wrt: Sequence[Tensor]) -> list[Tensor] | None:
     return columns if consistent.all() else None
 
 
-def _by_parameter(
-    terms: Terms, weights: Weights, group: Tensor, wrt: Sequence[Tensor], out: Tensor
-) -> bool:
-    for rows in torch.arange(len(terms), device=group.device).split(terms.chunk_rows):
-        columns = _derivatives(terms(rows), wrt)
+def _compiled_columns(terms: Terms, wrt: Sequence[Tensor]) -> Callable[[Index], Sequence[Tensor]] | None:
+    """Compiled code skips every part of the density that the parameters do not touch."""
+    density = terms.run.density
+    worthwhile = density.is_compiled and len(terms) >= _WORTH_COMPILING
+    if not worthwhile or not isinstance(terms, Stochastic) or terms.rescale is not None:
+        return None
+
+    def columns(*inputs: Tensor) -> tuple[Tensor, ...]:
+        with torch.enable_grad():
+            values = density(*inputs).double()[:, None]
+        return _transposed(values, wrt, torch.ones_like(values))[1]
+
+    fast = compiled(None, columns, density.start, *density.context.tensors)
+    return fast and partial(terms.with_density, fast)
+
+
+def _by_parameter(terms: Terms, weights: Weights, group: Tensor, wrt: Sequence[Tensor], out: Tensor) -> bool:
+    fast = None
+    for rows in chunks(len(terms), terms.chunk_rows):
+        columns = _columns(terms(rows), wrt) if fast is None else fast(rows)
         if columns is None:
             return False
+        if rows.start == 0:
+            fast = _compiled_columns(terms, wrt)
         weight = weights(rows)
         for parameter, column in enumerate(columns):
-            out[:, :, parameter] += torch.zeros_like(out[:, :, 0]).index_add_(
-                0, group[rows], weight * column
-            )
+            part = out.new_zeros(out.shape[:2]).index_add_(0, group[rows], weight * column)
+            out[:, :, parameter] += part
     return True
 
 

@@ -7,11 +7,13 @@ values of ``f`` (parameters inside ``f``). The weights carry no graph.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._engine.rows import take_rows
 from .._target.checks import agree, changed_error
 from .._target.modes import exact_mode
 from .alternatives import follow
@@ -32,7 +34,7 @@ class Terms(ABC):
     chunk_rows: int
 
     def __init__(self, functional: Functional, rescale: Rescaling | None) -> None:
-        self.functional, self.run, self._rescale = functional, functional.run, rescale
+        self.functional, self.run, self.rescale = functional, functional.run, rescale
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -49,16 +51,6 @@ class Terms(ABC):
     def weights(self, rows: Index) -> Tensor:
         """``(rows, 1 or outputs)``. A chain's gradient is the sum of weights times terms' gradients."""
 
-    def _log_prob(self, position: Tensor, chain: Tensor, taped: Tensor) -> Tensor:
-        chain_ids = self.run.tape.chain_ids[chain]
-        position = position[:, : self.run.tape.dim]
-        if self._rescale is not None:
-            position = self._rescale(position, chain_ids)
-        log_prob = self.run.density.of_chains(position, chain_ids)
-        if not agree(log_prob.detach(), taped):
-            raise changed_error("log_prob")
-        return log_prob.double()
-
 
 class Pathwise(Terms):
     """The ordinary gradient of ``f`` on the primal draws."""
@@ -70,8 +62,8 @@ class Pathwise(Terms):
 
     def _terms(self, rows: Index) -> Tensor:
         windows, chain_ids = self.functional.windows.at(rows)
-        if self._rescale is not None:
-            windows = self._rescale(windows, chain_ids)
+        if self.rescale is not None:
+            windows = self.rescale(windows, chain_ids)
         return self.functional.of_chains(windows, chain_ids)
 
     def weights(self, rows: Index) -> Tensor:
@@ -79,7 +71,31 @@ class Pathwise(Terms):
 
 
 class Stochastic(Terms):
-    """Scalar terms that account for how the draws themselves depend on the parameters."""
+    """Sums of log densities, which account for how the draws depend on the parameters."""
+
+    @abstractmethod
+    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
+        """Where these terms need the density: rows of the tape, their chains and taped values."""
+
+    def _join(self, values: Tensor) -> Tensor:
+        """From values at those points to the terms."""
+        return values
+
+    def _terms(self, rows: Index) -> Tensor:
+        states, chain, taped = self._points(rows)
+        position, chain_ids = states[:, : self.run.tape.dim], self.run.tape.chain_ids[chain]
+        if self.rescale is not None:
+            position = self.rescale(position, chain_ids)
+        log_prob = self.run.density.of_chains(position, chain_ids)
+        if not agree(log_prob.detach(), taped):
+            raise changed_error("log_prob")
+        return self._join(log_prob.double())[:, None]
+
+    def with_density(self, function: Callable[..., tuple[Tensor, ...]], rows: Index) -> list[Tensor]:
+        """The terms with each of ``function``'s results in place of the log density."""
+        states, chain, _ = self._points(rows)
+        context = self.run.density.rows(self.run.tape.chain_ids[chain])
+        return [self._join(part) for part in function(states[:, : self.run.tape.dim], *context)]
 
     @abstractmethod
     def cotangent(self, directions: Tensor) -> Tensor:
@@ -99,13 +115,17 @@ class Coupled(Stochastic):
         self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2
         self._weight = self.branches.weight / functional.windows.per_chain
 
-    def _terms(self, rows: Index) -> Tensor:
-        tape, here = self.run.tape, (self.chain[rows], self.step[rows])
-        position = torch.cat([tape.proposals[here], tape.states[here]])
-        taped = torch.cat([tape.proposed_log_prob[here], tape.log_prob[here]])
-        proposed, current = self._log_prob(position, here[0].repeat(2), taped).chunk(2)
+    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
+        tape, chain = self.run.tape, self.chain[rows]
+        move = chain * tape.steps + self.step[rows]
+        states = torch.cat([take_rows(tape.proposals, move), take_rows(tape.states, move + chain)])
+        taped = torch.cat([tape.proposed_log_prob.take(move), tape.log_prob.take(move + chain)])
+        return states, chain.repeat(2), taped
+
+    def _join(self, values: Tensor) -> Tensor:
         # The proposal's own correction is frozen, so it has no gradient to add.
-        return (proposed - current)[:, None]
+        proposed, current = values.chunk(2)
+        return proposed - current
 
     @cached_property
     def _totals(self) -> Tensor:
@@ -155,15 +175,14 @@ class Score(Stochastic):
                 f"do {what}. Use estimator='dmh'."
             )
 
-    def _terms(self, rows: Index) -> Tensor:
+    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
         tape, chain = self.run.tape, self.chain[rows]
         at = chain * (tape.steps + 1) + self.step[rows] + 1
-        position = tape.states.flatten(0, 1).index_select(0, at)
-        return self._log_prob(position, chain, tape.log_prob.take(at))[:, None]
+        return take_rows(tape.states, at), chain, tape.log_prob.take(at)
 
     def weights(self, rows: Index) -> Tensor:
         return self._weight[rows, None] * (
-            self.functional.values[rows] - self._centre[self.chain[rows]]
+            self.functional.values[rows] - self._centre.index_select(0, self.chain[rows])
         )
 
     def cotangent(self, directions: Tensor) -> Tensor:

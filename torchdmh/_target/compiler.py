@@ -29,6 +29,7 @@ Batched = Callable[..., tuple[Tensor, ...]]
 # Primes, so that no other dimension is mistaken for the batch.
 _PROBE_ROWS, _TYPICAL_ROWS, _TILE_ROWS = 7, 1021, 251
 _MOST_VARIANTS, _MOST_CACHED = 4, 64
+_OPTIONS: dict[str, Any] = {"size_asserts": False, "cpp.dynamic_threads": True}
 _FRESH = (torch.ops.aten.lift_fresh.default, torch.ops.aten.lift_fresh_copy.default)
 
 _cache: OrderedDict[Hashable, _Program | str] = OrderedDict()
@@ -97,7 +98,7 @@ class _Program:
         # A new module keeps only the constants still in use, so the cache holds no user tensor.
         module = torch.fx.GraphModule(module, module.graph)
         with torch.no_grad(), torch._guards.tracing(torch._guards.TracingContext(mode)):
-            self._run: Any = compile_fx(module, fakes, config_patches={"size_asserts": False})
+            self._run: Any = compile_fx(module, fakes, config_patches=_OPTIONS)
         size: Any = fakes[0].shape[0]
         self._tile, self._size = rows, size.node.expr
         self._guards = [guard.expr for guard in shapes.guards]
@@ -162,8 +163,8 @@ def _program(function: Batched, probe: list[Tensor], recorder: _Recorder) -> _Pr
     return _cache[key]
 
 
-def compiled(name: str, function: Batched, *inputs: Tensor) -> Batched | None:
-    """``function`` compiled for this run, without a graph; or ``None``, after a warning."""
+def compiled(name: str | None, function: Batched, *inputs: Tensor) -> Batched | None:
+    """``function`` compiled for this run, without a graph; or ``None``, with a warning if named."""
     probe = _resized(inputs, _PROBE_ROWS)
     with _Recorder(probe) as recorder:
         expected = function(*probe)
@@ -173,5 +174,6 @@ def compiled(name: str, function: Batched, *inputs: Tensor) -> Batched | None:
         if all(agree(a, b, relative=True) for a, b in zip(run(*probe), expected, strict=True)):
             return run
         program = "the compiled code gave other values"
-    warn(f"{name} could not be compiled ({program}), so it runs eagerly.", PerformanceWarning)
+    if name is not None:
+        warn(f"{name} could not be compiled ({program}), so it runs eagerly.", PerformanceWarning)
     return None

@@ -7,6 +7,7 @@ make a seeded run differ from itself.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ _ESCAPES = ("numpy", "__array__", "tolist")
 # Rough nanoseconds, from benchmarks/. Only their ratios matter.
 _PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05, 25_000
 _CACHE_BYTES, _CHUNK_BYTES = 2 << 20, 32 << 20
+_WORTH_SHARING = 80_000
 _ACCELERATOR_FACTOR = 16
 
 
@@ -54,6 +56,7 @@ class _Counter(TorchFunctionMode):
 @dataclass(frozen=True)
 class Cost:
     call: float  # nanoseconds of overhead
+    fixed: float  # nanoseconds of arithmetic that all rows share
     row: float  # nanoseconds for each row
     row_bytes: float  # intermediates for each row, all told
     factor: int = 1
@@ -74,10 +77,28 @@ class Cost:
         # Work that leaves torch is invisible, so assume that extra rows are never free.
         row += _PER_OPERATION * looped + call * large.escapes
         factor = 1 if inputs[0].device.type == "cpu" else _ACCELERATOR_FACTOR
-        return cls(call, row / factor, elements * max(inputs[0].element_size(), 4), factor)
+        fixed = _PER_ELEMENT * (small.elements + small.products)
+        return cls(
+            call + fixed, fixed, row / factor, elements * max(inputs[0].element_size(), 4), factor
+        )
 
     def compiled(self) -> Cost:
-        return Cost(2 * _PER_CALL, self.row / 2, self.row_bytes / 2, self.factor)
+        return Cost(
+            _PER_CALL + self.fixed, self.fixed, self.row / 2, self.row_bytes / 2, self.factor
+        )
+
+    @contextmanager
+    def threads(self, rows: int) -> Iterator[None]:
+        """One thread while batches are too small to share: a second one would double the time."""
+        threads = torch.get_num_threads()
+        if threads == 1 or self.factor > 1 or self.fixed + rows * self.row > _WORTH_SHARING:
+            yield
+            return
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
     @property
     def chunk_rows(self) -> int:

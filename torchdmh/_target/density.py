@@ -60,7 +60,7 @@ def infinite_density_error(where: str) -> ValueError:
 
 
 def compiled(
-    name: str, function: Callable[..., Rows], *inputs: Tensor
+    name: str | None, function: Callable[..., Rows], *inputs: Tensor
 ) -> Callable[..., Rows] | None:
     # Importing the compiler takes seconds, so eager runs never do.
     from .compiler import compiled
@@ -115,7 +115,7 @@ class Density:
     def _value(self, position: Tensor, *rows: Tensor) -> Rows:
         return (within_support(self._quick, position, *rows).double().contiguous(),)
 
-    def _value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
+    def value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
             value, grad = within_support(self._quick, position, *rows), None
@@ -127,7 +127,7 @@ class Density:
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
         """Sets ``evaluate``, the hot loops' ``(log density,)`` or ``(log density, gradient)``."""
-        self.evaluate = self._value_and_grad if needs_grad else self._value
+        self.evaluate = self.value_and_grad if needs_grad else self._value
         if compile:
             fast = compiled("log_prob", self.evaluate, self.start, *self.context.tensors)
             self.evaluate, self.is_compiled = fast or self.evaluate, fast is not None

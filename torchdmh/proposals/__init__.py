@@ -6,7 +6,7 @@ from ._hmc import HMC
 from ._independence import Independence
 from ._mala import MALA
 from ._random import Random
-from ._random_walk import RandomWalk
+from ._random_walk import RandomWalk, TuningHistory
 from ._single_site import SingleSite
 
 __all__ = [
@@ -22,4 +22,5 @@ __all__ = [
     "SingleSite",
     "Target",
     "Transition",
+    "TuningHistory",
 ]

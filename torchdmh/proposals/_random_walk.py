@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,15 @@ from ._gaussian import Factor, Gaussian, check_positive, check_tril, reflect
 from ._random import Random
 
 Scale = float | Sequence[float] | Tensor
+
+
+class TuningHistory(NamedTuple):
+    """How ``tune`` reached its result. Tensors have a row for each iteration."""
+
+    objective: Tensor
+    acceptance_rate: Tensor
+    scale_tril: Tensor
+    transitions: int  # in all, warm-up included
 
 
 class RandomWalk(Gaussian):
@@ -28,6 +38,7 @@ class RandomWalk(Gaussian):
     With neither, warm-up learns the covariance. Either may require grad.
     """
 
+    history: TuningHistory | None = None  # set by tune
     _order = 1
 
     def __init__(
