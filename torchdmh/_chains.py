@@ -148,8 +148,7 @@ class Chains:
 
     def summary(self) -> Summary:
         """Diagnostics as a table. Needs the extra ``arviz``."""
-        with exact_mode(self._device):
-            return summarise(self._run, self.draws)
+        return summarise(self._run, self.draws)
 
     def to_arviz(self) -> Any:
         """An ``InferenceData`` under ArviZ 0.x, or a ``DataTree`` under 1.x."""

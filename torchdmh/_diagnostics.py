@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from ._errors import import_extra
 from ._estimators.alternatives import follow
 from ._estimators.branches import Branches
 from ._estimators.functional import Functional, on_draws
-from ._kernels.records import Outcome
+from ._kernels.records import Outcome, Pool
 from ._table import Table
 from ._target.layout import Layout
+from ._target.modes import exact_mode
 
 _TRIAL_ALTERNATIVES = 512
 
@@ -63,20 +65,58 @@ def _describe(times: Tensor | None) -> str:
     )
 
 
+def _nothing(states: Tensor, *_: Tensor) -> Tensor:
+    return torch.zeros(len(states), 1, dtype=torch.float64, device=states.device)
+
+
 def meeting_times(run: Run) -> Tensor | None:
     """Those of the last backward pass or, before any, of a small trial."""
-    if run.meeting_times is None and run.fingerprint.matches():
-        functional = Functional(run, None, 0)
-        branches = Branches.choose(run, 0, "auto")
-        trial = branches[spread(len(branches), _TRIAL_ALTERNATIVES, branches.chain.device)]
-        follow(
-            functional,
-            trial,
-            lambda states, *_: torch.zeros(
-                len(states), 1, dtype=torch.float64, device=states.device
-            ),
-        )
+    with exact_mode(run.tape.states.device):
+        if run.meeting_times is None and run.fingerprint.matches():
+            branches = Branches.choose(run, 0, "auto")
+            trial = branches[spread(len(branches), _TRIAL_ALTERNATIVES, branches.chain.device)]
+            follow(Functional(run, None, 0), trial, _nothing)
     return run.meeting_times
+
+
+def alternative_paths(
+    run: Run, chain: int, steps: int, count: int
+) -> list[tuple[int, Tensor, bool]]:
+    """Some heavy branch points early in a chain: the step, the alternative's states, if it met."""
+    with exact_mode(run.tape.states.device):
+        run.verify()
+        branches = Branches.choose(run, 0, 1.0)
+        stretch = (branches.step * count) // max(3 * steps // 4, 1)
+        masks = [(branches.chain == chain) & (stretch == index) for index in range(count)]
+        picks = [int((branches.weight.abs() * mask).argmax()) for mask in masks if mask.any()]
+        branches = branches[torch.tensor(picks, dtype=torch.int64)]
+        seen: list[dict[int, Tensor]] = [{} for _ in picks]
+
+        def watch(pool: Pool) -> None:
+            for slot, step, state in zip(
+                pool.slot.tolist(), pool.live.step.tolist(), pool.live.states, strict=True
+            ):
+                if slot >= 0:
+                    seen[slot][step] = state[0].clone()
+
+        # A copy, so that these few do not replace the run's own meeting times.
+        trial = replace(run)
+        follow(Functional(trial, None, 0), branches, _nothing, watch=watch)
+    assert trial.meeting_times is not None
+    paths, primal = [], run.tape.states[chain]
+    for first, time, states in zip(
+        branches.step.tolist(), trial.meeting_times.tolist(), seen, strict=True
+    ):
+        met = time >= 0 and first + time <= steps
+        path = [primal[first]]
+        # A state goes unseen when the kernel takes several steps at once, all of them rejections.
+        for step in range(
+            first + 1,
+            first + time if met else min(steps, first + run.settings.max_meeting_time) + 1,
+        ):
+            path.append(states.get(step, path[-1]))
+        paths.append((first, torch.stack(path + [primal[first + time]] if met else path), met))
+    return paths
 
 
 def _arrays(values: Tensor | Mapping[str, Tensor]) -> dict[str, np.ndarray]:

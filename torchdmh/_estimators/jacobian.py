@@ -29,7 +29,9 @@ def flat_grad(
     )
 
 
-def _transposed(values: Tensor, wrt: Sequence[Tensor], probe: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+def _transposed(
+    values: Tensor, wrt: Sequence[Tensor], probe: Tensor
+) -> tuple[Tensor, tuple[Tensor, ...]]:
     """The backward pass of ``probe``, and from it each row's derivative in each parameter.
 
     A backward pass is linear in its cotangent, so differentiating it there gives a column.
@@ -54,7 +56,9 @@ def _columns(values: Tensor, wrt: Sequence[Tensor]) -> Sequence[Tensor] | None:
     return columns if consistent.all() else None
 
 
-def _compiled_columns(terms: Terms, wrt: Sequence[Tensor]) -> Callable[[Index], Sequence[Tensor]] | None:
+def _compiled_columns(
+    terms: Terms, wrt: Sequence[Tensor]
+) -> Callable[[Index], Sequence[Tensor]] | None:
     """Compiled code skips every part of the density that the parameters do not touch."""
     density = terms.run.density
     worthwhile = density.is_compiled and len(terms) >= _WORTH_COMPILING
@@ -70,7 +74,9 @@ def _compiled_columns(terms: Terms, wrt: Sequence[Tensor]) -> Callable[[Index], 
     return fast and partial(terms.with_density, fast)
 
 
-def _by_parameter(terms: Terms, weights: Weights, group: Tensor, wrt: Sequence[Tensor], out: Tensor) -> bool:
+def _by_parameter(
+    terms: Terms, weights: Weights, group: Tensor, wrt: Sequence[Tensor], out: Tensor
+) -> bool:
     fast = None
     for rows in chunks(len(terms), terms.chunk_rows):
         columns = _columns(terms(rows), wrt) if fast is None else fast(rows)

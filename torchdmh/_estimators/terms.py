@@ -91,7 +91,9 @@ class Stochastic(Terms):
             raise changed_error("log_prob")
         return self._join(log_prob.double())[:, None]
 
-    def with_density(self, function: Callable[..., tuple[Tensor, ...]], rows: Index) -> list[Tensor]:
+    def with_density(
+        self, function: Callable[..., tuple[Tensor, ...]], rows: Index
+    ) -> list[Tensor]:
         """The terms with each of ``function``'s results in place of the log density."""
         states, chain, _ = self._points(rows)
         context = self.run.density.rows(self.run.tape.chain_ids[chain])

@@ -83,10 +83,8 @@ class SensitivityReport:
             "likelihood_se": self._likelihood.stderr,
             "likelihood/sd": self._likelihood.value / self._sd,
         }
-        windows = self._functional.windows
-        draws = self._functional.values[windows.index[:, windows.first :]]
         columns: dict[str, Any] = {name: column.tolist() for name, column in numbers.items()}
-        columns |= convergence(draws, "ess_bulk", "r_hat") | {"flag": self._flags()}
+        columns |= convergence(self._draws(), "ess_bulk", "r_hat") | {"flag": self._flags()}
         notes = [
             "prior, likelihood: the mean's derivative in log2 of that part's power.",
             f"conflict: both exceed {_THRESHOLD} sd by {_STANDARD_ERRORS} standard errors, with "
@@ -104,10 +102,23 @@ class SensitivityReport:
 
         return sensitivity(*([self] if other is None else [self, other]), **options)
 
-    def _columns(self, power: str) -> tuple[list[str], Tensor]:
-        """Labels, and ``(coordinates, 5)``: a mean, its 95% interval, a derivative and its error."""
-        windows, values = self._functional.windows, self._functional.values
-        ordered = values[windows.index[:, windows.first :].flatten()].sort(0).values
+    def _columns(self, power: str, sites: list[str] | None) -> dict[str, list[float]]:
+        """By label: the mean, the ends of its 95% interval, a derivative and its error."""
+        unknown = set(sites or ()) - set(self.mean)
+        if unknown:
+            raise ValueError(f"sites has {sorted(unknown)}, but the report has {list(self.mean)}.")
+        ordered = self._draws().flatten(0, 1).sort(0).values
         low, high = (ordered[round(share * (len(ordered) - 1))] for share in (0.025, 0.975))
         derivative = self._prior if power == "prior" else self._likelihood
-        return self._layout.labels(), torch.stack([self._mean.value, low, high, *derivative], 1)
+        rows = torch.stack([self._mean.value, low, high, *derivative], 1).tolist()
+        owners = [
+            name
+            for name, size in zip(self.mean, self._layout.sizes, strict=True)
+            for _ in range(size)
+        ]
+        labelled = zip(owners, self._layout.labels(), rows, strict=True)
+        return {label: row for owner, label, row in labelled if sites is None or owner in sites}
+
+    def _draws(self) -> Tensor:
+        windows = self._functional.windows
+        return self._functional.values[windows.index[:, windows.first :]]
