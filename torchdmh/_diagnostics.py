@@ -115,7 +115,7 @@ def alternative_paths(
             first + time if met else min(steps, first + run.settings.max_meeting_time) + 1,
         ):
             path.append(states.get(step, path[-1]))
-        paths.append((first, torch.stack(path + [primal[first + time]] if met else path), met))
+        paths.append((first, torch.stack([*path, primal[first + time]] if met else path), met))
     return paths
 
 

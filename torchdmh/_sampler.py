@@ -43,6 +43,16 @@ class _Memory:
             tuning=tuning and Tuning(tuning.step, tuning.tril.to(init.device)),
         )
 
+    def fitted_to(self, init: Tensor) -> _Memory:
+        """A copy on ``init``'s device, with states of its dtype."""
+        rows = self.init if self.states is None else self.states
+        widths = {rows.shape[-1], init.shape[1] if self.tuning is None else len(self.tuning.tril)}
+        if self.init.shape != init.shape or len(rows) > len(init) or widths != {init.shape[1]}:
+            raise ValueError("The checkpoint is damaged: its tensors do not have its own shapes.")
+        copy = self.converted(lambda tensor: tensor.to(init.device, copy=True))
+        states = None if copy.states is None else copy.states.to(init.dtype)
+        return replace(copy, init=copy.init.to(init.dtype), states=states)
+
 
 def _named(context: State | None) -> dict[str, Tensor] | None:
     if context is None:
@@ -185,9 +195,6 @@ class Sampler(nn.Module):
                     f"The checkpoint has {key} {state[key]}, but this Sampler has {own}. Build the "
                     "Sampler with the same init and kind of proposal."
                 )
-        like = self._memory.init
-        fields = {key: state[key] for key in vars(self._memory)}
-        memory = _Memory(**fields | {"tuning": state["tuning"] and Tuning(**state["tuning"])})
-        memory = memory.converted(lambda tensor: tensor.to(like.device, copy=True))
-        states = None if memory.states is None else memory.states.to(like.dtype)
-        self._memory = replace(memory, init=memory.init.to(like.dtype), states=states)
+        fields: dict[str, Any] = {key: state[key] for key in vars(self._memory)}
+        fields["tuning"] = state["tuning"] and Tuning(**state["tuning"])
+        self._memory = _Memory(**fields).fitted_to(self._memory.init)

@@ -54,6 +54,7 @@ def _probe_scales(density: Density) -> Tensor:
             searching, scales * _PROBE_FACTOR ** (1 - 2 * wide.to(scales.dtype)), scales
         )
     # The crossing lies between the last two tries.
+    assert was_wide is not None
     return scales.double() * _PROBE_FACTOR ** torch.where(was_wide, 0.5, -0.5).double()
 
 

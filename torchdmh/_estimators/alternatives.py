@@ -28,7 +28,7 @@ class _PoolValues:
 
     def __init__(self, functional: Functional, evaluate: Evaluator) -> None:
         self._evaluate, self._dim = evaluate, functional.run.tape.dim
-        self._needs_chains = evaluate is not functional.evaluate
+        self._needs_chains = evaluate != functional.evaluate
         on_cpu = functional.run.tape.states.device.type == "cpu"
         self._selective = (
             on_cpu and functional.cost.row > 2 * _SELECTION_COST + 4 * functional.layout.size

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ _FLOOR = 0.03
 _AUTO_SCALE = 1.5
 # So few alternatives cost little more than the calls that they need anyway.
 _ALWAYS_AFFORDABLE = 1024
+_WIDEST_TIE = 1e-3
 
 
 def check_keep(keep: object) -> None:
@@ -28,10 +30,10 @@ def check_keep(keep: object) -> None:
         raise ValueError(f"keep must be 'auto' or a share in (0, 1], but it is {keep!r}.")
 
 
-def branch_weights(log_ratio: Tensor, accepted: Tensor) -> Tensor:
-    """Signed derivative of the acceptance probability in the log ratio, for ratios of at most 0."""
+def branch_weights(log_ratio: Tensor, accepted: Tensor, tie: float) -> Tensor:
+    """Signed derivative of the acceptance probability in log ratios of at most ``tie``."""
     # A tie sits on the kink of min(1, exp r), so each direction takes half.
-    size = torch.where(log_ratio == 0, 0.5, log_ratio.exp())
+    size = log_ratio.clamp(max=0).exp() * torch.where(log_ratio >= -tie, 0.5, 1.0)
     return torch.where(accepted, -size, size)
 
 
@@ -77,13 +79,13 @@ class Branches:
     @classmethod
     def choose(cls, run: Run, first_step: int, keep: float | str) -> Branches:
         tape = run.tape
-        # Below this the probability is 0 in the density's dtype, and 0 * inf must not arise.
-        lowest = (
-            torch.tensor(torch.finfo(run.fingerprint.values.dtype).tiny, dtype=torch.float64)
-            .log()
-            .item()
-        )
-        possible = (tape.log_ratio <= 0) & (tape.log_ratio > min(lowest, -87))
+        limits = torch.finfo(run.fingerprint.values.dtype)
+        # Rounding must not decide which side of the kink a true tie falls on. Halving a band that
+        # is symmetric about 0 changes no stationary expectation.
+        tie = min(8 * limits.eps * (float(run.fingerprint.values.abs().median()) + 1), _WIDEST_TIE)
+        # Lower, the probability is 0 in the density's dtype, and 0 * inf must not arise.
+        lowest = math.log(min(limits.tiny, torch.finfo(torch.float32).tiny))
+        possible = (tape.log_ratio <= tie) & (tape.log_ratio > lowest)
         possible[:, :first_step] = False
         chain, step = (tape.log_ratio == 0).nonzero(as_tuple=True)
         stayed = (tape.proposals[chain, step] == tape.states[chain, step])[:, : tape.dim].all(1)
@@ -92,8 +94,7 @@ class Branches:
         move = possible.view(-1).nonzero()[:, 0]
         chain, step = move // tape.steps, move % tape.steps
         weight = branch_weights(
-            tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED
-        )
+            tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED, tie)
         probability = keep_probabilities(weight, keep)
         tag = torch.full_like(step, Purpose.PRUNE)
         uniform = Random(tape.seed, tape.chain_ids[chain], tape.first_step + step, tag).uniform()

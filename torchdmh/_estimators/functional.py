@@ -102,7 +102,7 @@ class Functional:
         probe = self.windows.at(spread(len(self.windows), _PROBE_ROWS, run.tape.states.device))
         inputs = probe[0], *run.density.rows(probe[1])
         self.dtype = self._find_layout(*inputs)
-        self.fingerprint = Fingerprint.take("f", self.of_chains, *probe)
+        self._probe, self._probed = probe, self.of_chains(*probe).clone()
         if f is not None:
             check_rowwise("f", self.of_chains, *probe, relative=True)
         self._inputs = inputs
@@ -154,12 +154,19 @@ class Functional:
         with torch.no_grad():
             return Cost.measure(self._quick, *self._inputs)
 
+    @property
+    def fingerprint(self) -> Fingerprint:
+        # Not stored: a cycle of references would keep the tape alive until the collector ran.
+        return Fingerprint("f", self.of_chains, self._probe, self._probed)
+
     @cached_property
-    def evaluate(self) -> Evaluator:
-        """The values in the hot loops, without a graph."""
+    def _compiled(self) -> Callable[..., tuple[Tensor, ...]] | None:
         worthwhile = self.run.settings.compile and self.cost.call > 2 * self.cost.compiled().call
-        quick = (compiled("f", self._quick, *self._inputs) if worthwhile else None) or self._quick
-        return lambda windows, chain_ids, *rows: quick(windows, *rows)[0]
+        return compiled("f", self._quick, *self._inputs) if worthwhile else None
+
+    def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
+        """The values in the hot loops, without a graph."""
+        return (self._compiled or self._quick)(windows, *rows)[0]
 
     def projected(self, directions: Tensor) -> Evaluator:
         """``f`` as one output: its product with each chain's row of ``directions``."""
@@ -187,7 +194,7 @@ class Functional:
         return table
 
     def reference(self, windows: Windows, evaluate: Evaluator) -> Reference:
-        whole = windows is self.windows and evaluate is self.evaluate
+        whole = windows is self.windows and evaluate == self.evaluate
         values = self.values if whole else self.table(windows, evaluate)
         return Reference(values, windows.index, windows.first)
 

@@ -6,7 +6,6 @@ Holding ``z`` fixed turns both into parameters of the density and of ``f``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,8 +22,9 @@ from ..proposals import MALA, Random, RandomWalk, Target
 from ..proposals._gaussian import Factor
 from ..proposals._random_walk import fused_factor
 from .functional import Functional
+from .smoothness import is_smooth
 
-_SEGMENTS, _BISECTIONS = 512, 14
+_SEGMENTS = 512
 
 
 @dataclass(frozen=True)
@@ -67,16 +67,15 @@ def _uses_parameters(run: Run) -> bool:
     if proposal.needs_grad and run.fingerprint.with_graph().requires_grad:
         return True
     current = to_point(tape.states[:, 0], tape.log_prob[:, 0], tape.dim)
-    # The accept step is differentiated already, so the target here is a constant.
-    constant = Target(
-        lambda position: (
-            (current.log_prob.new_zeros(len(position)),)
-            + (() if current.grad is None else (torch.zeros_like(position),))
-        )
-    )
+
+    def constant(position: Tensor) -> tuple[Tensor, ...]:
+        """The accept step is differentiated already, so the target must not count here."""
+        value = current.log_prob.new_zeros(len(position))
+        return (value, torch.zeros_like(position)) if proposal.needs_grad else (value,)
+
     zeros = torch.zeros_like(tape.chain_ids)
     with _ParameterSpy() as spy:
-        proposal.propose(current, constant, Random(0, tape.chain_ids, zeros, zeros))
+        proposal.propose(current, Target(constant), Random(0, tape.chain_ids, zeros, zeros))
     return spy.found
 
 
@@ -85,36 +84,6 @@ def proposal_tensors(run: Run) -> list[Tensor]:
     given = run.settings.proposal
     scales = list(vars(given).values()) if isinstance(given, (RandomWalk, MALA)) else []
     return [tensor for tensor in tensors_in(scales) if tensor.requires_grad]
-
-
-def _largest_jump(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor) -> float:
-    """Bisects segments for a change in ``function`` that its gradient does not explain.
-
-    The result is relative to the function's spread. It vanishes for smooth functions and kinks.
-    """
-
-    def at(position: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        with torch.enable_grad():
-            position = position.detach().requires_grad_()
-            value, grad = function(position), None
-            if value.requires_grad:
-                (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
-        grad = torch.zeros_like(position) if grad is None else grad.nan_to_num(0, 0, 0)
-        return position.detach().flatten(1), value.detach()[:, None], grad.flatten(1)
-
-    def unexplained(p: tuple[Tensor, ...], q: tuple[Tensor, ...]) -> Tensor:
-        return (q[1] - p[1] - ((p[2] + q[2]) / 2 * (q[0] - p[0])).sum(1, True)).abs()
-
-    low: tuple[Tensor, ...] = at(a)
-    high: tuple[Tensor, ...] = at(b)
-    ends = torch.cat([low[1], high[1]])
-    scale = (ends - ends.mean()).abs().max() + 1e4 * torch.finfo(a.dtype).eps * ends.abs().max()
-    for _ in range(_BISECTIONS):
-        middle = at(((low[0] + high[0]) / 2).view_as(a))
-        left = unexplained(low, middle) > unexplained(middle, high)
-        low = tuple(torch.where(left, p, m) for p, m in zip(low, middle, strict=True))
-        high = tuple(torch.where(left, m, q) for m, q in zip(middle, high, strict=True))
-    return float((unexplained(low, high).max() / scale.clamp(min=1e-30)).nan_to_num(1))
 
 
 def _check_smooth(functional: Functional) -> None:
@@ -137,9 +106,9 @@ def _check_smooth(functional: Functional) -> None:
 
     if run.tape.outcome.max() > Outcome.ACCEPTED:
         fault = "log_prob is -inf or NaN at some proposals"
-    elif _largest_jump(lambda x: run.density.of_chains(x, chain_ids), a[:, 0], b[:, 0]) > 1e-3:
+    elif not is_smooth(lambda x: run.density.of_chains(x, chain_ids), a[:, 0], b[:, 0]):
         fault = "log_prob has a jump, or a part that autograd cannot see"
-    elif _largest_jump(mixed, a, b) > 1e-3:
+    elif not is_smooth(mixed, a, b):
         fault = "f has a jump, or a part that autograd cannot see"
     else:
         return
@@ -159,11 +128,12 @@ def rescaling(functional: Functional) -> Rescaling | None:
     factor = fused_factor(run.stepper.proposal)
     if factor is None:
         if moving_start or proposal_tensors(run) or _uses_parameters(run):
+            case = "horizon='finite'" if finite else "lag > 0"
             raise ValueError(
-                f"With {'horizon=' + repr('finite') if finite else 'lag > 0'} the expectation depends on the "
-                f"proposal and the start, and {type(run.stepper.proposal).__name__} here depends on "
-                "tensors that require grad. Only RandomWalk is differentiated: use it, detach those "
-                "tensors, or ask for a stationary expectation with lag=0."
+                f"With {case} the expectation depends on the proposal and the start, and this "
+                f"{type(run.stepper.proposal).__name__} or its start depends on tensors that "
+                "require grad. Only RandomWalk is differentiated: use it, detach those tensors, "
+                "or ask for a stationary expectation with lag=0."
             )
         return None
     if not moving_start and not proposal_tensors(run):

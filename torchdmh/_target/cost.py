@@ -75,7 +75,7 @@ class Cost:
         call = _PER_CALL + _PER_OPERATION * small.operations
         row = _PER_ELEMENT * elements + _PER_PRODUCT_ELEMENT * small.products
         # Work that leaves torch is invisible, so assume that extra rows are never free.
-        row += _PER_OPERATION * looped + call * large.escapes
+        row += _PER_OPERATION * looped + 10 * call * large.escapes
         factor = 1 if inputs[0].device.type == "cpu" else _ACCELERATOR_FACTOR
         fixed = _PER_ELEMENT * (small.elements + small.products)
         return cls(

@@ -76,8 +76,8 @@ class Density:
     ) -> None:
         self.model, self.layout, self.context = model, layout, context
         self.start, self.first_chain = start, first_chain
-        self.evaluate: Callable[..., Rows] = self._value
-        self.is_compiled = False
+        self._needs_grad = False
+        self._compiled: Callable[..., Rows] | None = None
 
     def rows(self, chain_ids: Tensor) -> Rows:
         """The context of the chains with these global indices."""
@@ -126,11 +126,18 @@ class Density:
         return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0)
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
-        """Sets ``evaluate``, the hot loops' ``(log density,)`` or ``(log density, gradient)``."""
-        self.evaluate = self.value_and_grad if needs_grad else self._value
+        self._needs_grad = needs_grad
         if compile:
-            fast = compiled("log_prob", self.evaluate, self.start, *self.context.tensors)
-            self.evaluate, self.is_compiled = fast or self.evaluate, fast is not None
+            self._compiled = compiled("log_prob", self.evaluate, self.start, *self.context.tensors)
+
+    @property
+    def evaluate(self) -> Callable[..., Rows]:
+        """The hot loops' ``(log density,)`` or ``(log density, gradient)``, without a graph."""
+        return self._compiled or (self.value_and_grad if self._needs_grad else self._value)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._compiled is not None
 
     @cached_property
     def eager_cost(self) -> Cost:

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from .._errors import PerformanceWarning, first_line, warn
 from .._target.checks import agree
 from .._target.layout import Context
-from .._target.tracing import trace
+from .._target.tracing import BatchableForms, trace
 from ._program import Program
 
 Function = Callable[..., Any]
@@ -26,6 +26,14 @@ def looped(function: Function) -> Function:
             function(*tree_map(lambda x, row=row: x[row], inputs)) for row in range(len(inputs[0]))
         ]
         return tree_map(lambda *values: torch.stack(values), *rows)
+
+    return batched
+
+
+def _mapped(function: Function) -> Function:
+    def batched(*inputs: Any) -> Any:
+        with BatchableForms():
+            return torch.vmap(function)(*inputs)
 
     return batched
 
@@ -47,7 +55,7 @@ class Batching:
         # Some distributions validate by reading values, which only works in a loop.
         for program.validate in (True, False):
             try:
-                if _same(expected, self._on_probe(torch.vmap(program.parts))):
+                if _same(expected, self._on_probe(_mapped(program.parts))):
                     return
                 cause = "under vmap it gives other values"
             except Exception as error:
@@ -65,7 +73,7 @@ class Batching:
 
     def plain(self, function: Function) -> Function:
         """Runs the model itself, so that gradients reach whatever it uses."""
-        return torch.vmap(function) if self.vectorised else looped(function)
+        return _mapped(function) if self.vectorised else looped(function)
 
     def quick(self, function: Function) -> Function | None:
         """Runs the tensor operations alone, without Pyro's handlers; ``None`` if that fails."""

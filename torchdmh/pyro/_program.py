@@ -253,7 +253,10 @@ class Program:
             # The prior of the continuous latents is marginal over the discrete ones, and so is
             # the likelihood given them.
             enumeration = Enumeration(trace, log_probs)
-            included, so_far = [name for name in self._mixed if name in self._discrete], 0
+            included, so_far = (
+                [name for name in self._mixed if name in self._discrete],
+                state.new_zeros(()),
+            )
             for term in self.terms:
                 if term.sites[0] in self._mixed:
                     included += term.sites

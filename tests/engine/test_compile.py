@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Exponential
+
+import torchdmh as dmh
+from torchdmh._estimators import jacobian
+from torchdmh._target import compiler
+
+from ..helpers import parameter, randn, zeros
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")]
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    made, build = [], compiler._Program.__init__
+    monkeypatch.setattr(compiler._Program, "__init__", lambda *args: made.append(1) or build(*args))
+    monkeypatch.setattr(compiler, "_cache", type(compiler._cache)())
+    monkeypatch.setattr(compiler, "_variants", type(compiler._variants)())
+    return made
+
+
+def assert_as_eager(log_prob, theta, f=None, init=None, **options):
+    options = {"proposal": dmh.RandomWalk(1.0), "warmup": 10, "seed": 0, **options}
+    init = zeros(32, 2) + 1 if init is None else init
+    fast, eager = (dmh.sample(log_prob, init, 30, compile=on, **options) for on in (True, False))
+    torch.testing.assert_close(fast.draws, eager.draws)
+    torch.testing.assert_close(fast.gradient(f, theta), eager.gradient(f, theta))
+
+
+def test_compiles_once_and_is_never_stale(compilations):
+    theta, held = parameter(0.0), {"shift": zeros(2), "scale": 1.0}
+    log_prob = lambda x: -0.5 * ((x - theta - held["shift"]) ** 2).sum(1) / held["scale"]
+    assert_as_eager(log_prob, theta)
+    theta.data += 1
+    assert_as_eager(log_prob, theta)
+    held["shift"] = 2 * theta + randn(2)
+    assert_as_eager(log_prob, theta, init=zeros(40, 2))
+    sampler = dmh.Sampler(log_prob, zeros(8, 2), 5, compile=True, seed=0)
+    for _ in range(3):
+        sampler()
+        theta.data += 1
+    assert len(compilations) == 1
+    held["scale"] = 2.0
+    assert_as_eager(log_prob, theta)
+    assert len(compilations) == 2
+
+
+def test_a_number_that_keeps_changing_ends_in_eager(compilations, monkeypatch):
+    monkeypatch.setattr(compiler, "_MOST_VARIANTS", 1)
+    theta, scale = parameter(0.0), np.ones(1)
+    log_prob = lambda x: -((x - theta) ** 2).sum(1) * torch.tensor(scale)
+    assert_as_eager(log_prob, theta)
+    scale += 1
+    with pytest.warns(dmh.PerformanceWarning, match="hold that number in a tensor"):
+        assert_as_eager(log_prob, theta)
+
+
+def test_support_context_gradients_f_and_jacobians(compilations, monkeypatch):
+    monkeypatch.setattr(jacobian, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr("torchdmh._target.cost._CHUNK_BYTES", 20_000)
+    theta = parameter(1.0)
+    log_prob = lambda x, c: Exponential(theta * c["rate"]).log_prob(x).sum(1)
+    f = lambda x, c: torch.stack(
+        [x[:, 0].sin() * x[:, 1].cos(), (x > c["rate"]).sum(1), x[:, 1] + 1, x[:, 0] * 2], 1
+    )
+    with pytest.warns(dmh.SamplingWarning, match="groups"):
+        assert_as_eager(
+            log_prob, theta, f, context={"rate": 1 + randn(32, 1).abs()}, proposal=dmh.HMC(0.3, 2)
+        )
+    assert len(compilations) == 3
+    assert not any(isinstance(program, str) for program in compiler._cache.values())
+
+
+def test_a_density_that_reads_the_batch_size_and_a_failing_factorisation():
+    theta = parameter(0.5)
+
+    def log_prob(x):
+        covariance = torch.eye(2).expand(len(x), 2, 2) + x[:, :, None] * (1 - torch.eye(2))
+        return torch.linalg.cholesky(covariance)[:, 1, 1].log() + theta * x[:, 0]
+
+    assert_as_eager(log_prob, theta, init=zeros(32, 1), proposal=dmh.RandomWalk(0.4))
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda x: torch.from_numpy(np.square(x.numpy()).sum(1)),
+        lambda x: x.square().sum(1) if x.abs().max() < 1e9 else x[:, 0],
+    ],
+)
+def test_what_cannot_be_compiled_runs_eagerly(part):
+    theta = parameter(1.0)
+    with pytest.warns(dmh.PerformanceWarning, match="log_prob could not be compiled"):
+        assert_as_eager(lambda x: -theta * part(x), theta)

@@ -1,0 +1,84 @@
+import pytest
+import torch
+
+import torchdmh as dmh
+
+from ..helpers import assert_matches, gaussian, parameter, randn, zeros
+
+WALK = dmh.RandomWalk(2.38)
+ESTIMATORS = ("dmh", "score", "combined")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("chains", "steps"), [(1, 4000), (4, 1000), (64, 100)])
+def test_coverage_and_the_variance_of_the_mix(chains, steps):
+    theta, results = parameter(0.0), {name: [] for name in ESTIMATORS}
+    for seed in range(200):
+        run = dmh.sample(
+            gaussian(theta), randn(chains, seed=seed), steps, warmup=0, proposal=WALK, seed=seed
+        )
+        for name in ESTIMATORS:
+            results[name].append(torch.stack(run.gradient(None, theta, estimator=name)))
+    variance = {}
+    for name, estimates in results.items():
+        value, stderr = torch.stack(estimates).T
+        assert 0.90 <= ((value - 1).abs() < 1.96 * stderr).double().mean() <= 0.98, name
+        variance[name] = value.var()
+    assert variance["combined"] <= 1.1 * min(variance["dmh"], variance["score"])
+
+
+def test_the_score_is_unbiased_for_short_chains_with_an_unnormalised_density():
+    theta = parameter(0.0)
+    log_prob = lambda x: gaussian(theta)(x) + 100 * theta
+    chains = dmh.sample(log_prob, randn(40_000), 2, warmup=0, proposal=WALK, seed=0)
+    assert_matches(chains.gradient(None, theta, estimator="score"), 1.0, 0.01)
+
+
+@pytest.mark.parametrize("keep", ["auto", 1.0])
+def test_combined_returns_the_coupled_estimate_where_the_score_is_blind(keep):
+    weight = parameter(1e-6)
+    log_prob = lambda x: torch.logaddexp(-0.5 * x**2, weight.log() - 0.5 * (x - 10) ** 2)
+    chains = dmh.sample(log_prob, zeros(64), 500, proposal=dmh.RandomWalk(8.0), seed=0)
+    for f in (lambda x: x > 5, None):
+        with pytest.warns(dmh.SamplingWarning, match="disagree"):
+            combined = chains.gradient(f, weight, estimator="combined", keep=keep)
+        assert combined == chains.gradient(f, weight, keep=keep)
+    assert chains.gradient(lambda x: x > 5, weight, estimator="score").value == 0
+
+
+def test_several_inputs_give_a_tuple_and_leave_grads_alone():
+    location, scale = parameter([0.0, 1.0]), parameter([[1.0]])
+    chains = dmh.sample(gaussian(location, scale[0]), zeros(32, 2), 50, seed=0)
+    both = chains.gradient(None, (tensor for tensor in (location, scale)))
+    assert [estimate.stderr.shape for estimate in both] == [(2, 2), (2, 1, 1)]
+    torch.testing.assert_close(both[1], chains.gradient(None, scale))
+    assert location.grad is None
+
+
+def test_a_constant_gradient_has_no_error():
+    theta = parameter(2.0)
+    chains = dmh.sample(gaussian(), zeros(1), 3000, seed=0)
+    estimate = chains.gradient(lambda x: theta.expand(len(x)), theta)
+    assert estimate.value.item() == pytest.approx(1)
+    assert estimate.stderr < 1e-12
+
+
+def test_too_few_groups_are_flagged():
+    theta = parameter(0.0)
+    with pytest.warns(dmh.SamplingWarning, match="only 2 groups"):
+        dmh.sample(gaussian(theta), zeros(1), 20, seed=0).gradient(None, theta)
+
+
+@pytest.mark.parametrize(
+    ("options", "call", "message"),
+    [
+        ({"horizon": "finite"}, lambda c: c.expectation(estimator="score"), "horizon='finite'"),
+        ({}, lambda c: c.expectation(torch.mul, lag=1, estimator="score"), "lag > 0"),
+        ({}, lambda c: c.expectation(per_chain=True, estimator="score"), "shrinks the gradient"),
+        ({}, lambda c: c.expectation(estimator="combined"), "use Chains.gradient"),
+    ],
+)
+def test_the_score_refuses_what_it_cannot_do(options, call, message):
+    chains = dmh.sample(gaussian(parameter(0.0)), zeros(16), 20, seed=0, **options)
+    with pytest.raises(ValueError, match=message):
+        call(chains)
