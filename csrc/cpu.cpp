@@ -87,7 +87,6 @@ DMH_CLONES void settle_range(const Sweep sweep, const Results results, int64_t b
       prefetch(row_of<T>(tape.states, at + 1, tape.width), tape.dim);
       if (Walk) prefetch(row_of<T>(tape.proposals, move + 1, tape.width), tape.dim);
       prefetch(sweep.values + sweep.value_index[at] * sweep.outputs, sweep.outputs);
-      prefetch(sweep.totals + pool.slot[ahead] * sweep.outputs, sweep.outputs);
       prefetch(tape.log_uniform + move, 1), prefetch(tape.outcome + move, 1);
     }
     if (pool.slot[row] >= 0) settle_row<T, Walk>(sweep, results, row);

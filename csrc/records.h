@@ -79,7 +79,7 @@ struct Pool {
   Alternatives live;
   int64_t* slot;
   void* candidates;
-  double* pull;
+  double *pull, *totals;
   uint8_t* moved;
 };
 

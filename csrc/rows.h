@@ -220,12 +220,12 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
   const int64_t width = tape.width, slot = pool.slot[row];
   const double correction = results.correction ? results.correction[row] : 0;
   double proposed = results.log_prob[row];
+  double* __restrict__ total = pool.totals + row * sweep.outputs;
   T* y = row_of<T>(live.states, row, sweep.window * width);
 
   for (;;) {
     const int64_t step = live.step[row], move = live.chain[row] * tape.steps + step, at = move + live.chain[row];
     if (step >= sweep.count_from) {
-      double* __restrict__ total = sweep.totals + slot * sweep.outputs;
       const double* own = results.values + row * sweep.outputs;
       const double* primal = sweep.values + sweep.value_index[at] * sweep.outputs;
       for (int64_t i = 0; i < sweep.outputs; ++i) total[i] += own[i] - primal[i];
@@ -260,6 +260,7 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
     return false;
   }
   copy_alternative<T>(sweep, sweep.waiting, slot, live, row);
+  for (int64_t i = 0; i < sweep.outputs; ++i) sweep.totals[slot * sweep.outputs + i] = total[i], total[i] = 0;
   pool.slot[row] = -1;
   return true;
 }

@@ -13,7 +13,7 @@ from ._diagnostics import Summary, summarise, to_inference_data
 from ._engine.run import Run
 from ._errors import check_choice
 from ._estimators.autograd import differentiable_means
-from ._estimators.branches import check_keep
+from ._estimators.pruning import check_keep
 from ._estimators.functional import Functional, on_draws
 from ._estimators.gradient import Estimate, estimate_gradient
 from ._estimators.terms import Score

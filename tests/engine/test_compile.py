@@ -59,7 +59,7 @@ def test_a_number_that_keeps_changing_ends_in_eager(compilations, monkeypatch):
 
 def test_support_context_gradients_f_and_jacobians(compilations, monkeypatch):
     monkeypatch.setattr(jacobian, "_WORTH_COMPILING", 0)
-    monkeypatch.setattr("torchdmh._target.cost._CHUNK_BYTES", 20_000)
+    monkeypatch.setattr("torchdmh._target.cost._CACHE_BYTES", 20_000)
     theta = parameter(1.0)
     log_prob = lambda x, c: Exponential(theta * c["rate"]).log_prob(x).sum(1)
     f = lambda x, c: torch.stack(

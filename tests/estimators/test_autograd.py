@@ -75,7 +75,7 @@ def test_chunks_and_wide_outputs_give_the_same_gradient(monkeypatch, estimator):
         torch.manual_seed(0)
         net = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1)).double()
         chains = short(lambda x: gaussian()(x) + net(x)[:, 0])
-        chains.expectation(net[0], estimator=estimator).square().sum().backward()
+        chains.expectation(net[0], estimator=estimator, keep=1.0).square().sum().backward()
         return [p.grad for p in net.parameters()]
 
     expected = grads()
@@ -87,7 +87,10 @@ def test_chunks_and_wide_outputs_give_the_same_gradient(monkeypatch, estimator):
 
 def test_a_costly_f_is_only_evaluated_where_rows_moved():
     theta, weights = parameter(0.0), randn(8, 3000)
-    chains, rows = short(gaussian(theta), zeros(32, 8), 200, proposal=dmh.RandomWalk(0.8)), {True: 0, False: 0}
+    chains, rows = (
+        short(gaussian(theta), zeros(32, 8), 200, proposal=dmh.RandomWalk(0.8)),
+        {True: 0, False: 0},
+    )
 
     def f(x, costly):
         rows[costly] += len(x)

@@ -70,14 +70,15 @@ def rare_gradient(component, steps, keep):
     return chains.gradient(lambda x: x > 5, weight, keep=keep)
 
 
-@pytest.mark.parametrize(("keep", "bound"), [(1.0, 0.015), ("auto", 0.08)])
-def test_mixture_component_of_weight_one_in_a_million(keep, bound):
+@pytest.mark.parametrize("keep", [1.0, "auto"])
+def test_mixture_component_of_weight_one_in_a_million(keep):
     # A branch point's weight is inversely proportional to the density at its state, so cutting off
     # the tails is what gives it a small variance.
     truncated = lambda x: (-0.5 * x**2).exp() * (x.abs() < 2)
-    assert_matches(rare_gradient(truncated, 500, keep), 1.0, bound)
+    assert_matches(rare_gradient(truncated, 500, keep), 1.0, 0.015)
 
 
+@pytest.mark.slow
 def test_rare_gaussian_component():
     assert_matches(rare_gradient(lambda x: (-0.5 * x**2).exp(), 8000, 1.0), 1.0, 0.08)
 
@@ -85,7 +86,9 @@ def test_rare_gaussian_component():
 def test_ties_that_rounding_blurs():
     # Leapfrog steps conserve a linear energy exactly, so every log ratio is 0 but for rounding.
     rate = parameter(2.0)
-    chains = dmh.sample(Exponential(rate).log_prob, zeros(512) + 1, 200, proposal=dmh.MALA(0.4), seed=0)
+    chains = dmh.sample(
+        Exponential(rate).log_prob, zeros(512) + 1, 200, proposal=dmh.MALA(0.4), seed=0
+    )
     assert_matches(chains.gradient(None, rate), -0.25, 0.015)
 
 

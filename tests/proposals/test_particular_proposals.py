@@ -8,7 +8,16 @@ import torchdmh as dmh
 from torchdmh.examples import ising
 from torchdmh.proposals import Move
 
-from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, quadrature, randn, zeros
+from ..helpers import (
+    F64,
+    assert_matches,
+    gaussian,
+    mean_and_error,
+    parameter,
+    quadrature,
+    randn,
+    zeros,
+)
 
 
 def test_mala_never_computes_a_gradient_twice():

@@ -4,6 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.autoguide import init_to_value
 from pyro.infer.mcmc.util import initialize_model
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch.distributions import Distribution, constraints
@@ -24,7 +25,11 @@ def test_the_density_is_pyro_s_potential(name):
     model = getattr(models, name)
     run = dmh.pyro.sample(model, **TINY)
     assert run._run.density.model.quick_log_prob is not None
-    _, potential, transforms, _ = initialize_model(model, max_plate_nesting=1)
+    _, potential, transforms, _ = initialize_model(
+        model,
+        max_plate_nesting=1,
+        init_strategy=init_to_value(values={"cuts": torch.tensor([0.0, 1.0])}),
+    )
     for chain in range(4):
         state = {
             site: transform(run.draws[site][chain, -1]) for site, transform in transforms.items()
@@ -171,7 +176,9 @@ def test_sequential_plates_and_float32():
 def test_compiled_models_give_the_same_answers():
     def estimate(compile):
         report = dmh.pyro.sensitivity(
-            models.positive, compile=compile, **TINY | {"num_chains": 32, "warmup": 100, "estimator": "dmh"}
+            models.positive,
+            compile=compile,
+            **TINY | {"num_chains": 32, "warmup": 100, "estimator": "dmh"},
         )
         return report.prior
 

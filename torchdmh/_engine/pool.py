@@ -14,6 +14,7 @@ from .._kernels.records import Alternatives, Matrix, Pool, Purpose, Sweep, Tape
 from .._target.density import Rows, infinite_density_error
 from ..proposals import Random, Target, Transition
 from ..proposals._random_walk import fused_factor
+from . import memory
 from .primal import Stepper
 from .progress import Progress
 from .rows import submit, take_rows, to_point
@@ -42,15 +43,16 @@ def new_sweep(
 ) -> Sweep:
     rows, device = min(rows, len(waiting)), tape.states.device
     live = waiting[torch.arange(rows, device=device)]
+    factor, outputs = fused_factor(stepper.proposal), reference.values.shape[1]
     pool = Pool(
         rows,
         live,
         slot=torch.full((rows,), -1, device=device),
         candidates=live.states[:, 0].clone(memory_format=torch.contiguous_format),
         pull=torch.zeros(rows, tape.dim + 1, dtype=torch.float64, device=device),
+        totals=reference.values.new_zeros(rows, outputs),
         moved=torch.ones(rows, dtype=torch.bool, device=device),
     )
-    factor, outputs = fused_factor(stepper.proposal), reference.values.shape[1]
     return Sweep(
         tape,
         Matrix() if factor is None else factor.precision,
@@ -63,7 +65,7 @@ def new_sweep(
         cap=cap,
         values=reference.values,
         value_index=reference.value_index,
-        totals=reference.values.new_zeros(len(waiting), outputs),
+        totals=memory.empty((len(waiting), outputs), torch.float64, device),
         counters=torch.zeros(3, dtype=torch.int64, device=device),
     )
 

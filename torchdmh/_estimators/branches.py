@@ -3,31 +3,18 @@
 from __future__ import annotations
 
 import math
-import numbers
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._engine.run import Run, spread
+from .._engine.rows import take_rows
+from .._engine.run import Run
 from .._kernels.records import Alternatives, Outcome, Purpose, Tape
 from ..proposals import Random
+from .pruning import keep_probabilities
 
-# A rule in the acceptance probability alone would starve rare states, where that probability is
-# tiny and its derivative is not. The floor bounds what they can lose.
-_FLOOR = 0.03
-# "auto" keeps a branch point with this many times its acceptance probability. Variance times cost
-# is flat around it; see benchmarks/pruning.py.
-_AUTO_SCALE = 1.5
-# So few alternatives cost little more than the calls that they need anyway.
-_ALWAYS_AFFORDABLE = 1024
 _WIDEST_TIE = 1e-3
-
-
-def check_keep(keep: object) -> None:
-    is_number = isinstance(keep, numbers.Real) and not isinstance(keep, bool)
-    if not (0 < float(keep) <= 1 if is_number else keep == "auto"):  # type: ignore[arg-type]
-        raise ValueError(f"keep must be 'auto' or a share in (0, 1], but it is {keep!r}.")
 
 
 def branch_weights(log_ratio: Tensor, accepted: Tensor, tie: float) -> Tensor:
@@ -35,30 +22,6 @@ def branch_weights(log_ratio: Tensor, accepted: Tensor, tie: float) -> Tensor:
     # A tie sits on the kink of min(1, exp r), so each direction takes half.
     size = log_ratio.clamp(max=0).exp() * torch.where(log_ratio >= -tie, 0.5, 1.0)
     return torch.where(accepted, -size, size)
-
-
-def keep_probabilities(weights: Tensor, keep: float | str) -> Tensor:
-    """Any positive probabilities that depend on the tape alone leave the estimate unbiased."""
-    importance = (_AUTO_SCALE * weights.abs()).clamp_(_FLOOR, 1)
-    if keep == "auto":
-        if importance.sum() >= _ALWAYS_AFFORDABLE:
-            return importance
-        keep = _ALWAYS_AFFORDABLE / max(len(weights), 1)
-    share = float(keep)
-    if share >= 1 or not len(weights):
-        return torch.ones_like(weights)
-    sample = (
-        importance
-        if len(weights) <= 1 << 16
-        else importance[spread(len(weights), 1 << 16, weights.device)]
-    )
-    low, high = 0.0, 1 / _FLOOR
-    for _ in range(24):
-        middle = (low + high) / 2
-        low, high = (
-            (middle, high) if (middle * sample).clamp_(max=1).mean() < share else (low, middle)
-        )
-    return (high * importance).clamp_(max=1)
 
 
 @dataclass(frozen=True)
@@ -94,26 +57,50 @@ class Branches:
         move = possible.view(-1).nonzero()[:, 0]
         chain, step = move // tape.steps, move % tape.steps
         weight = branch_weights(
-            tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED, tie)
-        probability = keep_probabilities(weight, keep)
+            tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED, tie
+        )
+        every = cls(tape, chain, step, weight)
+
+        def log_ratios(rows: Tensor) -> Tensor:
+            states, chain, _ = every.points(rows)
+            return every.join(run.density.of_chains(states[:, : tape.dim], tape.chain_ids[chain]))
+
+        chunk_rows = run.density.eager_cost.chunk_rows // 2
+        probability = keep_probabilities(weight, keep, log_ratios, chunk_rows)
         tag = torch.full_like(step, Purpose.PRUNE)
         uniform = Random(tape.seed, tape.chain_ids[chain], tape.first_step + step, tag).uniform()
-        return cls(tape, chain, step, weight / probability)[
-            (uniform[:, 0] < probability).nonzero()[:, 0]
-        ]
+        kept = (uniform[:, 0] < probability).nonzero()[:, 0]
+        return cls(tape, chain, step, weight / probability)[kept]
+
+    def points(self, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
+        """The proposals and then the states of some branch points, with chains and log densities."""
+        tape, chain = self.tape, self.chain[rows]
+        move = chain * tape.steps + self.step[rows]
+        states = torch.cat([take_rows(tape.proposals, move), take_rows(tape.states, move + chain)])
+        taped = torch.cat([tape.proposed_log_prob.take(move), tape.log_prob.take(move + chain)])
+        return states, chain.repeat(2), taped
+
+    @staticmethod
+    def join(log_prob: Tensor) -> Tensor:
+        """From the density at ``points`` to log ratios, less the proposal's frozen correction."""
+        proposed, current = log_prob.chunk(2)
+        return proposed - current
 
     def alternatives(self, lag: int) -> Alternatives:
         """Each branch point's alternative, just after it took the other decision."""
-        tape, here = self.tape, (self.chain, self.step)
-        rejected = tape.outcome[here] != Outcome.ACCEPTED
-        back = (torch.arange(lag + 1, device=self.step.device) - 1).clamp(min=0)
-        states = tape.states[self.chain[:, None], (self.step[:, None] - back).clamp(min=0)]
-        states[rejected, 0] = tape.proposals[self.chain[rejected], self.step[rejected]]
+        tape, rejected = self.tape, self.weight > 0
+        move = self.chain * tape.steps + self.step
+        back = (torch.arange(lag + 1, device=move.device) - 1).clamp(min=0)
+        index = (move + self.chain)[:, None] - back.minimum(self.step[:, None])
+        states = take_rows(tape.states, index.view(-1)).view(len(move), lag + 1, tape.width)
+        states[:, 0] = torch.where(rejected[:, None], take_rows(tape.proposals, move), states[:, 0])
         return Alternatives(
             self.chain.clone(),
             self.step + 1,
             age=torch.ones_like(self.step),
             streak=torch.zeros_like(self.step),
-            log_prob=torch.where(rejected, tape.proposed_log_prob[here], tape.log_prob[here]),
+            log_prob=torch.where(
+                rejected, tape.proposed_log_prob.take(move), tape.log_prob.take(move + self.chain)
+            ),
             states=states,
         )

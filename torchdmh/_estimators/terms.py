@@ -118,16 +118,10 @@ class Coupled(Stochastic):
         self._weight = self.branches.weight / functional.windows.per_chain
 
     def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
-        tape, chain = self.run.tape, self.chain[rows]
-        move = chain * tape.steps + self.step[rows]
-        states = torch.cat([take_rows(tape.proposals, move), take_rows(tape.states, move + chain)])
-        taped = torch.cat([tape.proposed_log_prob.take(move), tape.log_prob.take(move + chain)])
-        return states, chain.repeat(2), taped
+        return self.branches.points(rows)
 
     def _join(self, values: Tensor) -> Tensor:
-        # The proposal's own correction is frozen, so it has no gradient to add.
-        proposed, current = values.chunk(2)
-        return proposed - current
+        return self.branches.join(values)
 
     @cached_property
     def _totals(self) -> Tensor:

@@ -142,6 +142,7 @@ class Pool:
     slot: Tensor  # index among the waiting alternatives; -1 when idle
     candidates: Tensor  # (rows, width)
     pull: Tensor  # (rows, dim + 1): the native random walk's cache
+    totals: Tensor  # (rows, outputs): the sums so far, 0 when idle
     moved: Tensor  # whether the row's window changed in the last sweep
 
     def __getitem__(self, rows: Tensor) -> Pool:

@@ -93,7 +93,7 @@ def _settle(r: Sweep, log_prob: Tensor, correction: Tensor | None, values: Tenso
     active = pool.slot >= 0
     counted = active & (live.step >= r.count_from)
     difference = values - r.values[r.value_index[live.chain, live.step]]
-    r.totals.index_add_(0, pool.slot.clamp(min=0), torch.where(counted[:, None], difference, 0))
+    pool.totals.add_(torch.where(counted[:, None], difference, 0))
 
     going = active & (live.step < tape.steps) & (live.age < r.cap)
     step = live.step.clamp(max=tape.steps - 1)
@@ -114,7 +114,8 @@ def _settle(r: Sweep, log_prob: Tensor, correction: Tensor | None, values: Tenso
 
     leaving = (active & ~(going & (live.streak < r.window))).nonzero()[:, 0]
     _assign(r.waiting, pool.slot[leaving], live[leaving])
-    pool.slot[leaving] = -1
+    r.totals[pool.slot[leaving]] = pool.totals[leaving]
+    pool.slot[leaving], pool.totals[leaving] = -1, 0
     r.counters[1] += len(leaving)
 
 

@@ -21,7 +21,7 @@ _ESCAPES = ("numpy", "__array__", "tolist")
 
 # Rough nanoseconds, from benchmarks/. Only their ratios matter.
 _PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05, 25_000
-_CACHE_BYTES, _CHUNK_BYTES = 2 << 20, 32 << 20
+_CACHE_BYTES, _WIDEST_POOL = 32 << 20, 4096
 _WORTH_SHARING = 80_000
 _ACCELERATOR_FACTOR = 16
 
@@ -102,11 +102,9 @@ class Cost:
 
     @property
     def chunk_rows(self) -> int:
-        """Rows of one autograd graph."""
-        return int(min(max(_CHUNK_BYTES * self.factor / self.row_bytes, 8), 1 << 16))
+        """Rows whose intermediates fit a last-level cache, and so of one autograd graph."""
+        return int(min(max(_CACHE_BYTES * self.factor / self.row_bytes, 8), 1 << 16))
 
     @property
     def pool_rows(self) -> int:
-        """Rows that stay in the cache, or more if it takes more to outweigh the call."""
-        rows = max(4 * _CACHE_BYTES * self.factor / self.row_bytes, 4 * self.call / self.row)
-        return int(min(max(rows, 8), self.chunk_rows, 4096 * self.factor))
+        return min(self.chunk_rows, _WIDEST_POOL * self.factor)

@@ -51,7 +51,7 @@ class Layout:
     def flatten(self, value: Any) -> Tensor:
         """``(batch, *event)`` to ``(batch, size)``."""
         if self.keys is None:
-            return value.reshape(value.shape[0], self.sizes[0])
+            return value if value.dim() == 2 else value.reshape(value.shape[0], self.sizes[0])
         parts = zip((value[key] for key in self.keys), self.sizes, strict=True)
         return torch.cat([part.reshape(part.shape[0], size) for part, size in parts], 1)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import check_choice
-from .._estimators.branches import check_keep
+from .._estimators.pruning import check_keep
 from .._estimators.functional import Functional
 from .._estimators.gradient import estimate_gradient
 from .._target.modes import exact_mode
