@@ -49,6 +49,13 @@ def test_gradient_proposals_at_a_wall(kind):
     assert_matches(chains.gradient(None, theta), quadrature(log_prob, torch.flatten, theta), 0.04)
 
 
+def test_mala_returns_from_where_the_gradient_is_huge():
+    rate = parameter(2.0)
+    log_prob = lambda x: torch.distributions.Gamma(3.0, rate).log_prob(x)
+    chains = dmh.sample(log_prob, zeros(256) + 1, 200, proposal=dmh.MALA(0.5), seed=0)
+    assert_matches(chains.gradient(None, rate), -0.75, 0.04)
+
+
 def test_scales_by_key_and_by_event_shape():
     scale = {"b": torch.tensor([[0.1, 0.2]]), "a": 2.0}
     log_prob = lambda s: gaussian()(s["a"]) + gaussian(0.0, 0.1)(s["b"])

@@ -15,7 +15,7 @@ from ..helpers import assert_matches, mean_and_error, parameter, quadrature
 from . import models
 
 pytestmark = pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")
-SMALL = {"num_chains": 256, "num_steps": 60, "seed": 0}
+SMALL = {"num_chains": 256, "num_steps": 100, "seed": 0}
 TINY = {"num_chains": 4, "num_steps": 5, "warmup": 5, "seed": 0}
 FIXED_SUPPORTS = "positive interval_conditioned_factor simplex ordered_improper correlation mixture mixture_prior hidden_markov"
 
@@ -50,7 +50,7 @@ def x_of(sites):
     [
         None,
         dmh.RandomWalk(),
-        dmh.MALA(),
+        dmh.HMC(),
         dmh.Independence(dist.StudentT(5.0, 0.0, 1.5)),
         dmh.FromDistribution(lambda x: dist.Normal(x, 1.5)),
     ],

@@ -15,15 +15,13 @@ from . import models
 
 pytestmark = pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")
 NAMES = [name.removesuffix("_grid") for name in vars(models) if name.endswith("_grid")]
-SMALL = {"num_chains": 256, "num_steps": 100, "seed": 0}
+SMALL = {"num_chains": 256, "num_steps": 200, "seed": 0}
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_both_powers_against_quadrature(name):
     options = {
         "ordered_improper": {"factors": {"belief": "prior"}},
-        # Trajectories diverge at this model's wall.
-        "failing_cholesky": {"proposal": dmh.RandomWalk(), "num_steps": 400},
     }.get(name, {})
     report = dmh.pyro.sensitivity(getattr(models, name), **SMALL | options)
     for site, exact in models.exact(*getattr(models, f"{name}_grid")()).items():
@@ -88,7 +86,7 @@ def test_misuse_is_named(options, message):
 def test_body_fat_matches_every_reference_entry(prior):
     reference = json.loads(Path(__file__).with_name("bodyfat.json").read_text())[prior]
     report, exact = (
-        bodyfat.study(prior, num_chains=256, num_steps=120, seed=0),
+        bodyfat.study(prior, num_chains=256, num_steps=250, seed=0),
         bodyfat.exact(prior),
     )
     assert set(report.mean) == set(reference)

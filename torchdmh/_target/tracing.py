@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import GraphModule
+from torch.fx import GraphModule, Interpreter, Node
 from torch.overrides import TorchFunctionMode
 
 _DATA = vars(torch._C.TensorBase)["data"]
@@ -49,3 +49,31 @@ def trace(function: Callable[..., Any], *inputs: Tensor, may_read: bool = False)
     graph.graph.eliminate_dead_code()
     graph.recompile()
     return graph
+
+
+def fold_constants(module: GraphModule) -> None:
+    """Computes now what does not depend on the inputs, which fixes the captured values."""
+    nodes: Any = list(module.graph.nodes)
+    constant: set[Node] = set()
+    for node in nodes:
+        if node.op in ("get_attr", "call_function") and constant.issuperset(node.all_input_nodes):
+            constant.add(node)
+    writes = (
+        node
+        for node in nodes
+        if getattr(getattr(node.target, "_schema", None), "is_mutable", False)
+    )
+    if any(node not in constant and node.args[0] in constant for node in writes):
+        return
+    interpreter = Interpreter(module, garbage_collect_values=False)
+    for node in filter(constant.__contains__, nodes):
+        interpreter.env[node] = interpreter.run_node(node)
+    for node in filter(constant.__contains__, reversed(nodes)):
+        value = interpreter.env[node]
+        if node.users and isinstance(value, Tensor):
+            module.register_buffer(f"_folded_{node.name}", value.detach())
+            with module.graph.inserting_before(node):
+                node.replace_all_uses_with(module.graph.get_attr(f"_folded_{node.name}"))
+        if not node.users:
+            module.graph.erase_node(node)
+    module.recompile()

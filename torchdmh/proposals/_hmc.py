@@ -36,6 +36,7 @@ class HMC(MALA):
     """
 
     _order = 2
+    _largest_kick = math.inf
 
     def __init__(
         self,

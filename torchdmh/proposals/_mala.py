@@ -16,7 +16,9 @@ from ._random import Random
 class MALA(Gaussian):
     """Langevin steps, with the reflection-maximal coupling of their drifted means.
 
-    With ``A = step_size * scale_tril``, the proposal is ``x + A (A' grad(x) / 2 + z)``.
+    With ``A = step_size * scale_tril``, the proposal is ``x + A (clip(A' grad(x) / 2) + z)``.
+    Each entry is clipped at 1.5, after Roberts and Tweedie (1996): where a density falls faster
+    than a Gaussian, the full drift overshoots every time and alternatives there never return.
 
     Args:
         step_size: With ``None``, warm-up learns it, and ``scale_tril`` too unless that is given.
@@ -25,6 +27,7 @@ class MALA(Gaussian):
 
     needs_grad = True
     _order = 3
+    _largest_kick = 1.5
 
     def __init__(
         self, step_size: float | Tensor | None = None, *, scale_tril: Tensor | None = None
@@ -55,7 +58,8 @@ class MALA(Gaussian):
 
     def _half_kick(self, point: Point) -> Tensor:
         assert point.grad is not None
-        return self._factor.transposed_times(point.grad).mul_(0.5)
+        kick = self._factor.transposed_times(point.grad).mul_(0.5)
+        return kick.clamp_(-self._largest_kick, self._largest_kick)
 
     def _reflected(self, current: Point, primal: Transition, noise: Tensor, rng: Random) -> Tensor:
         """The alternative's Langevin proposal, given that the primal's used ``noise``."""

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from .._errors import PerformanceWarning, first_line, warn
 from .._target.checks import agree
 from .._target.layout import Context
-from .._target.tracing import BatchableForms, trace
+from .._target.tracing import BatchableForms, fold_constants, trace
 from ._program import Program
 
 Function = Callable[..., Any]
@@ -86,6 +86,7 @@ class Batching:
         try:
             # vmap has shown that no value which Python reads depends on the state.
             graph = trace(flat, *(tensor[0].clone() for tensor in self._probe), may_read=True)
+            fold_constants(graph)
             quick = partial(_call_flat, torch.vmap(graph.forward))
             return quick if _same(self._on_probe(looped(function)), self._on_probe(quick)) else None
         except Exception:

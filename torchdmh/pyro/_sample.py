@@ -15,12 +15,12 @@ from .._errors import check_count
 from .._target.density import Model
 from .._target.layout import Context
 from .._target.modes import exact_mode
-from ..proposals import HMC, RandomWalk
+from ..proposals import MALA, RandomWalk
 from ._batching import Batching
 from ._program import Program
 from ._start import find_start
 
-NUM_CHAINS, NUM_STEPS = 64, 500
+NUM_CHAINS, NUM_STEPS = 256, 250
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Posterior:
             start, batching = find_start(program, init, num_chains, rows)
         if settings.proposal is None:
             # Only a random walk has finite-horizon gradients.
-            settings = replace(settings, proposal=RandomWalk() if settings.finite else HMC())
+            settings = replace(settings, proposal=RandomWalk() if settings.finite else MALA())
         return cls(program, batching, start, context, settings, seed)
 
     def sample(self, log_prob: Callable[..., Tensor] | None = None) -> Chains:
@@ -115,7 +115,7 @@ def sample(
             start at random, as in Pyro.
         factors: ``"prior"`` or ``"likelihood"`` (the default) for each ``pyro.factor``.
         options: Those of ``torchdmh.sample``. Proposals act on the flat, unconstrained state, and
-            the default is ``HMC()``. A row of ``context`` is passed to the model after ``args``.
+            the default is ``MALA()``. A row of ``context`` is passed to the model after ``args``.
     """
     return Posterior.of(
         model, args, kwargs, num_chains, num_steps, init, factors, **options
