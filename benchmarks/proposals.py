@@ -1,4 +1,4 @@
-"""Each continuous proposal on a 100-dimensional Gaussian: meeting times and variance times seconds."""
+"""Each continuous proposal on a 100-dimensional Gaussian: meeting times and cost."""
 
 from __future__ import annotations
 

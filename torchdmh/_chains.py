@@ -13,9 +13,9 @@ from ._diagnostics import Summary, summarise, to_inference_data
 from ._engine.run import Run
 from ._errors import check_choice
 from ._estimators.autograd import differentiable_means
-from ._estimators.pruning import check_keep
 from ._estimators.functional import Functional, on_draws
 from ._estimators.gradient import Estimate, estimate_gradient
+from ._estimators.pruning import check_keep
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
 from ._target.modes import exact_mode, refuse_transforms

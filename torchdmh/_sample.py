@@ -30,7 +30,7 @@ def sample(
     """Runs Metropolis-Hastings chains whose expectations can be differentiated.
 
     Args:
-        log_prob: An unnormalised log density, from ``(batch, *event)`` to ``(batch,)``. It is called
+        log_prob: An unnormalised log density, ``(batch, *event)`` to ``(batch,)``. It is called
             on batches of any size and order, and gradients reach every tensor that it uses. Its
             support must not move with those tensors.
         init: ``(chains, *event)``, or a dict of such tensors. Its dtype and device are kept.

@@ -1,4 +1,4 @@
-"""matplotlib figures. Each function takes ``ax=`` and returns the axes. Needs the extra ``plot``."""
+"""matplotlib figures, from the extra ``plot``. Each takes ``ax=`` and returns the axes."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _Axes = _typing.Any
 
 __all__ = ["alternatives", "meeting_times", "proposal", "sensitivity", "tuning"]
 
-# Okabe and Ito's palette, which stays distinct under colour blindness. Markers and dashes differ too.
+# Okabe and Ito's palette, which is safe under colour blindness. Markers and dashes differ too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS, _DASHES = "os^Dv", ("-", "--", "-.", ":")
 

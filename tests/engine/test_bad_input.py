@@ -6,7 +6,14 @@ import threading
 import pytest
 import torch
 from torch import nn
-from torch.distributions import Distribution, MultivariateNormal, Normal
+from torch.distributions import (
+    Bernoulli,
+    Distribution,
+    Exponential,
+    MultivariateNormal,
+    Normal,
+    Uniform,
+)
 
 import torchdmh as dmh
 from torchdmh._target.cost import Cost
@@ -140,6 +147,45 @@ def test_a_change_that_only_rare_rows_show_is_refused(monkeypatch):
         mean.backward()
 
 
+def test_a_threshold_that_moves_slightly_is_refused():
+    chains, level = run(gaussian(parameter(0.0)), num_steps=500), 2.0
+    tail = chains.expectation(lambda x: x[:, 0] > level)
+    level = 2.1
+    with pytest.raises(RuntimeError, match="f no longer gives the values"):
+        tail.backward()
+
+
+def test_one_changed_row_of_a_context_is_refused():
+    theta, context = parameter(0.0), zeros(200, 2)
+    chains = run(lambda x, c: gaussian(theta + c)(x), zeros(200, 2), context=context)
+    mean = chains.expectation().sum()
+    context[199] = 1
+    with pytest.raises(RuntimeError, match="no longer gives the values"):
+        mean.backward()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda theta: Uniform(-1.0, theta + 1).log_prob,
+        lambda theta: lambda x: torch.where(x > theta, theta - x, math.nan),
+        lambda theta: (lambda edge: lambda x: torch.where(x < edge, x - edge, -math.inf))(theta + 30),
+    ],
+)
+def test_a_support_that_moves_with_a_parameter_is_reported(make):
+    theta = parameter(0.0)
+    chains = run(make(theta), zeros(32) + 0.5)
+    for call in (chains.expectation, lambda: chains.gradient(None, theta)):
+        with pytest.warns(dmh.SamplingWarning, match="support of log_prob moves"):
+            call()
+
+
+def test_a_support_is_reported_even_if_nothing_else_depends_on_its_parameter():
+    theta = parameter(1.0)
+    with pytest.warns(dmh.SamplingWarning, match="support of log_prob moves"):
+        run(lambda x: torch.where(x < theta, x, -math.inf), zeros(32)).expectation()
+
+
 def test_changes_before_the_expectation_are_refused():
     theta = parameter(0.0)
     chains = run(gaussian(theta))
@@ -229,6 +275,14 @@ def test_invalid_distribution_parameters_reject_their_row_only(layout):
     assert Distribution._validate_args
     with pytest.raises(ValueError, match="Expected parameter"):
         Normal(0.0, -1.0)
+
+
+def test_supports_hold_when_validation_is_off_unless_the_data_need_it_off(monkeypatch):
+    monkeypatch.setattr(Distribution, "_validate_args", False)
+    assert run(lambda x: Exponential(1.0).log_prob(x), zeros(8) + 1).draws.min() >= 0
+    soft = run(lambda x: 50 * Bernoulli(logits=x).log_prob(zeros(1) + 0.5), zeros(8))
+    assert soft.draws.abs().max() < 2
+    assert not Distribution._validate_args
 
 
 def test_a_failed_factorisation_rejects_its_row_only():

@@ -117,7 +117,7 @@ def test_a_jacobian_simulates_once():
     mean[0].backward(retain_graph=True)
     before = log_prob.rows
     mean[1].backward()
-    assert log_prob.rows - before <= 32
+    assert log_prob.rows - before <= 32  # the fingerprint alone
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -1,6 +1,6 @@
 """The native kernels against their twin, through whole runs.
 
-The CUDA code is compiled but has never been run on a GPU. Here its per-thread code runs on the host.
+The CUDA code is compiled but has never been run on a GPU. Its per-thread code runs on the host.
 """
 
 import shutil

@@ -67,7 +67,7 @@ def exact_gradient(name, theta):
 
 
 def moves(name, here, there, rows=20_000):
-    """The primal's move from ``here``, the coupled move from ``there``, and a free one from there."""
+    """The primal's move from ``here``, then a coupled and a free move from ``there``."""
     here, there = (
         torch.tensor(x).to(start(name, 1)).expand(rows, 2).contiguous() for x in (here, there)
     )

@@ -52,9 +52,12 @@ def positive_grid():
 def nested_masked_scaled():
     with pyro.plate("groups", 2, dim=-2):
         mean = pyro.sample("mean", dist.Normal(-1.0, 1.0))
-        with pyro.plate("data", 3, dim=-1), poutine.scale(scale=2.0):
-            with poutine.mask(mask=~HOLES.isnan()):
-                pyro.sample("y", dist.Normal(mean, 1.0), obs=HOLES)
+        with (
+            pyro.plate("data", 3, dim=-1),
+            poutine.scale(scale=2.0),
+            poutine.mask(mask=~HOLES.isnan()),
+        ):
+            pyro.sample("y", dist.Normal(mean, 1.0), obs=HOLES)
     pyro.sample(
         "again", dist.Normal(mean, 1.0).expand([2, 3]).mask(~HOLES.isnan()).to_event(2), obs=HOLES
     )

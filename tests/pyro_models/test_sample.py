@@ -17,7 +17,8 @@ from . import models
 pytestmark = pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")
 SMALL = {"num_chains": 256, "num_steps": 100, "seed": 0}
 TINY = {"num_chains": 4, "num_steps": 5, "warmup": 5, "seed": 0}
-FIXED_SUPPORTS = "positive interval_conditioned_factor simplex ordered_improper correlation mixture mixture_prior hidden_markov"
+FIXED_SUPPORTS = """positive interval_conditioned_factor simplex ordered_improper correlation
+mixture mixture_prior hidden_markov"""
 
 
 @pytest.mark.parametrize("name", FIXED_SUPPORTS.split())
@@ -183,6 +184,19 @@ def test_compiled_models_give_the_same_answers():
         return report.prior
 
     torch.testing.assert_close(estimate(True), estimate(False))
+
+
+def test_data_that_need_validation_off():
+    def model():
+        pyro.sample(
+            "y", dist.Poisson(pyro.sample("x", dist.Gamma(2.0, 1.0))), obs=torch.tensor(1.5)
+        )
+
+    with pytest.raises(ValueError, match="failed its distribution's check"):
+        dmh.pyro.sample(model, **TINY)
+    with pyro.validation_enabled(False):
+        draws = dmh.pyro.sample(model, **SMALL).draws["x"]
+    assert_matches(mean_and_error(draws.mean(1)), 1.75, 0.02)
 
 
 def subsampled():

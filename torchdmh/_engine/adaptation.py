@@ -99,7 +99,7 @@ class Tuning:
     def with_covariance(
         self, covariance: Tensor, draws: float, *, inertia: float
     ) -> tuple[Tuning, float]:
-        """Blends in a covariance worth ``draws`` independent draws, against ``inertia`` for this one.
+        """Blends in a covariance worth ``draws`` independent draws, against ``inertia``.
 
         Also returns how far the shape changed: the log of the ratio between the most stretched and
         the most shrunk direction's variance.

@@ -34,7 +34,7 @@ class Reference:
     count_from: int
 
 
-# The (rows, outputs) float64 values of f on a pool, given the tape's chain_ids and the rows' context.
+# f on a pool, as (rows, outputs) float64, given the tape's chain_ids and the rows' context.
 Observer = Callable[[Pool, Tensor, Rows], Tensor]
 
 

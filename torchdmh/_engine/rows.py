@@ -24,7 +24,7 @@ def to_rows(point: Point) -> Tensor:
 
 
 def submit(proposal: Proposal, move: Move, candidates: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Writes a move into ``candidates``, and returns its log density and correction for a kernel."""
+    """Writes a move into ``candidates``, and returns its log density and correction."""
     if not isinstance(move, Move) or not isinstance(move.point, Point):
         raise TypeError(
             f"{type(proposal).__name__} returned a {type(move).__name__}; it must return "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import check_choice, check_count
 from .._kernels.records import Outcome, Tape
-from .._target.checks import Fingerprint
+from .._target.checks import Fingerprint, changed_error
 from .._target.cost import Cost
 from .._target.density import Density, Model
 from .._target.layout import Context, flatten_init
@@ -74,23 +74,28 @@ class Run:
     template: Proposal  # the proposal before adaptation
     tuning: Tuning | None
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
-    version: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.version = self.tape.states._version
+        self._draws_version, self._context_versions = self.tape.states._version, self._versions()
+
+    def _versions(self) -> list[int]:
+        return [x._version for x in self.density.context.tensors if not x.is_inference()]
 
     @property
     def density(self) -> Density:
         return self.stepper.density
 
     def check_draws(self) -> None:
-        if self.tape.states._version != self.version:
+        if self.tape.states._version != self._draws_version:
             raise RuntimeError(
                 "Chains.draws was changed in place, which spoils the tape. Work on draws.clone()."
             )
 
     def verify(self) -> None:
         self.check_draws()
+        # The fingerprint covers only a few chains.
+        if self._versions() != self._context_versions:
+            raise changed_error("log_prob")
         self.fingerprint.verify()
 
 
@@ -159,7 +164,7 @@ def simulate(
         )
         # The first call sees the user's grad mode, so that what it caches keeps its graph.
         with torch.set_grad_enabled(wants_graph):
-            density.check_start(density(position.clone(), *density.context.tensors).detach())
+            density.check_start()
         if cost is None:
             density.check_rowwise()
         else:

@@ -1,8 +1,8 @@
 """Plans which future proposals of a random walk to evaluate in one call.
 
 A walk's increments are known in advance, so its possible futures form a binary tree of decisions.
-With few chains a call costs much the same for one node as for dozens, and a chain advances as far as
-its real decisions stay inside the evaluated part. The chain itself does not change.
+With few chains a call costs much the same for one node as for dozens, and a chain advances as far
+as its real decisions stay inside the evaluated part. The chain itself does not change.
 """
 
 from __future__ import annotations

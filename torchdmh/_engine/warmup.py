@@ -47,7 +47,7 @@ class _Mixing:
 
 @dataclass
 class Warmup:
-    """Moves ``start`` on. With a ``tuning``, the stepper's proposal adapts and ``tuning`` follows."""
+    """Moves ``start`` on. With a ``tuning``, the proposal adapts and ``tuning`` follows."""
 
     stepper: Stepper
     start: Start

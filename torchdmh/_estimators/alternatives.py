@@ -107,8 +107,8 @@ def follow(
     run.meeting_times = times
     if unmet:
         warn(
-            f"{unmet:,} of {len(branches):,} alternatives ({unmet / len(branches):.2%}) had not met "
-            f"the primal chain after {cap - lag:,} steps and were cut off, which biases the "
+            f"{unmet:,} of {len(branches):,} alternatives ({unmet / len(branches):.2%}) had not "
+            f"met the primal chain after {cap - lag:,} steps and were cut off, which biases the "
             "gradient. Use a proposal that mixes faster, or raise max_meeting_time."
         )
     return totals

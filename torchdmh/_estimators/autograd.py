@@ -13,6 +13,7 @@ from .._target.modes import exact_mode
 from .functional import Functional, chunks
 from .rescaling import proposal_tensors, rescaling
 from .terms import Coupled, Pathwise, Score, Stochastic
+from .walls import warn_if_support_moves
 
 
 class Perturbation(torch.autograd.Function):
@@ -38,7 +39,7 @@ class Perturbation(torch.autograd.Function):
             )
         with exact_mode(directions.device):
             ctx.functional.run.verify()
-            ctx.functional.fingerprint.verify()
+            ctx.functional.verify()
             source = ctx.source
             cotangent = (
                 directions.new_zeros(ctx.count) if source is None else source.cotangent(directions)
@@ -66,6 +67,8 @@ def differentiable_means(
     target = run.fingerprint.with_graph()
     in_f = functional.fingerprint.with_graph().requires_grad
     rescale, scales = rescaling(functional), proposal_tensors(run)
+    # A parameter that only moves the support leaves no graph at all.
+    warn_if_support_moves(run)
     if not (target.requires_grad or in_f or rescale or scales):
         return functional.means
     run.verify()
@@ -78,10 +81,10 @@ def differentiable_means(
             else Score(functional, per_chain=per_chain)
         )
         source = source if len(source) else None
-    means = None if in_f or rescale else functional.means
+    means = functional.means
 
     with exact_mode(device, grad=True):
-        if means is None:
+        if in_f or rescale:
             pathwise = Pathwise(functional, rescale)
             parts = _in_chunks(
                 lambda rows: functional.average(pathwise(rows), rows),

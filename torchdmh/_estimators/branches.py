@@ -73,7 +73,7 @@ class Branches:
         return cls(tape, chain, step, weight / probability)[kept]
 
     def points(self, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
-        """The proposals and then the states of some branch points, with chains and log densities."""
+        """Some branch points' proposals and then states, with their chains and log densities."""
         tape, chain = self.tape, self.chain[rows]
         move = chain * tape.steps + self.step[rows]
         states = torch.cat([take_rows(tape.proposals, move), take_rows(tape.states, move + chain)])

@@ -14,7 +14,7 @@ from .._engine.pool import Reference
 from .._engine.run import Run, spread
 from .._errors import check_count
 from .._kernels.records import Outcome, Tape
-from .._target.checks import Fingerprint, check_rowwise
+from .._target.checks import Fingerprint, changed_error, check_rowwise, identical
 from .._target.cost import Cost
 from .._target.density import compiled
 from .._target.layout import Layout
@@ -134,7 +134,7 @@ class Functional:
                     f"return ({count}, *out), with the same out for every batch. Index the event "
                     "as x[:, i], and do not reduce over the batch."
                 )
-        flat = self.layout.flatten(value)
+        flat = self.layout.flatten(value).to(self.run.tape.states.device)
         return flat if flat.is_floating_point() else flat.double()
 
     def of_chains(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
@@ -212,16 +212,23 @@ class Functional:
         means = weights.new_zeros(self.run.tape.chains, values.shape[1])
         return means.index_add(0, self.windows.chain[rows], values * weights)
 
+    def _means(self, stored: bool) -> Tensor:
+        means = self.run.tape.log_prob.new_zeros(self.run.tape.chains, self.layout.size)
+        for rows in chunks(len(self.windows), self.cost.chunk_rows):
+            values = self.values[rows] if stored else self.on(self.windows, rows, self.evaluate)
+            means += self.average(values, rows)
+        return means
+
     @cached_property
     def means(self) -> Tensor:
         """``(chains, outputs)``, without a graph."""
-        means = self.run.tape.log_prob.new_zeros(self.run.tape.chains, self.layout.size)
-        for rows in chunks(len(self.windows), self.cost.chunk_rows):
-            values = (
-                self.values[rows] if self.is_small else self.on(self.windows, rows, self.evaluate)
-            )
-            means += self.average(values, rows)
-        return means
+        return self._means(stored=self.is_small)
+
+    def verify(self) -> None:
+        """Raises if ``f`` has changed. A moved threshold shows on few draws, so all are tried."""
+        self.fingerprint.verify()
+        if not identical(self.means.to(self._probed), self._means(stored=False).to(self._probed)):
+            raise changed_error("f")
 
 
 def on_draws(run: Run, function: Callable[..., dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -14,6 +14,7 @@ from .functional import Functional, chunks
 from .jacobian import grouped_jacobian
 from .rescaling import Rescaling, proposal_tensors, rescaling
 from .terms import Coupled, Index, Pathwise, Score, Terms
+from .walls import warn_if_support_moves
 
 
 class Estimate(NamedTuple):
@@ -59,6 +60,8 @@ def estimate_gradient(
     run.verify()
     rescale = rescaling(functional)
     in_draws, in_f = _dependence(functional, rescale, wrt)
+    if in_draws:
+        warn_if_support_moves(run)
     groups = Groups.of(functional)
     shares = groups.shares(run.tape.states.device)
 

@@ -15,10 +15,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from .._engine.run import spread
+from .._target.stand_ins import StandIns
 
 # "auto" keeps a branch point with this many times its acceptance probability. Variance times cost
 # is flat around it; see benchmarks/pruning.py.
@@ -38,40 +37,8 @@ def check_keep(keep: Any) -> None:
         raise ValueError(f"keep must be 'auto' or a share in (0, 1], but it is {keep!r}.")
 
 
-class _StandIns(TorchFunctionMode):
-    """Replaces each captured tensor that requires grad with a leaf of our own.
-
-    A trial backward pass then stops there, and fires none of the user's hooks.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._first_node = torch.autograd._get_sequence_nr()
-        self._pairs: dict[int, tuple[Tensor, Tensor]] = {}
-
-    @property
-    def leaves(self) -> list[Tensor]:
-        return [leaf for _, leaf in self._pairs.values()]
-
-    def _swap(self, tensor: Tensor) -> Tensor:
-        node: Any = tensor.grad_fn
-        if not tensor.requires_grad or (
-            node is not None and node._sequence_nr() >= self._first_node
-        ):
-            return tensor
-        if id(tensor) not in self._pairs:
-            leaf = tensor.detach()
-            leaf.requires_grad = True  # Unlike the method, the attribute is allowed under vmap.
-            self._pairs[id(tensor)] = tensor, leaf
-        return self._pairs[id(tensor)][1]
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, self._swap, (args, kwargs or {}))
-        return func(*args, **kwargs)
-
-
 def _mean_squares(
-    log_ratios: LogRatios, size: Tensor, rows: Tensor, stand_ins: _StandIns
+    log_ratios: LogRatios, size: Tensor, rows: Tensor, stand_ins: StandIns
 ) -> dict[int, Tensor]:
     """For each stand-in, the weights' mean square, from sums with alternating signs."""
     squares: dict[int, Tensor] = {}
@@ -97,7 +64,7 @@ def _floor(log_ratios: LogRatios, size: Tensor, chunk_rows: int) -> float:
     if not len(low) or not len(high):
         return 1.0
     low, high = (rows[spread(len(rows), wanted, rows.device)] for rows in (low, high))
-    stand_ins = _StandIns()
+    stand_ins = StandIns()
     rare, usual = (_mean_squares(log_ratios, size, rows, stand_ins) for rows in (low, high))
     ratios = [(rare[key] / usual.get(key, 0)).nan_to_num(0).max().item() for key in rare]
     floor = _AUTO_SCALE * math.sqrt(float(size[high].square().mean()) * max(ratios, default=0))

@@ -45,7 +45,7 @@ class Rescaling:
 
 
 class _ParameterSpy(TorchFunctionMode):
-    """Notices any use, even a detached one, of a tensor that requires grad and came from outside."""
+    """Notices any use, even a detached one, of a captured tensor that requires grad."""
 
     found = False
 
@@ -119,7 +119,7 @@ def _check_smooth(functional: Functional) -> None:
 
 
 def rescaling(functional: Functional) -> Rescaling | None:
-    """What this expectation needs for its dependence on the proposal and on ``init``, if anything."""
+    """What this expectation needs, if anything, to depend on the proposal and ``init``."""
     run = functional.run
     finite, density, given = run.settings.finite, run.density, run.settings.proposal
     if not finite and not functional.lag:

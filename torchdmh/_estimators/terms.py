@@ -49,7 +49,7 @@ class Terms(ABC):
 
     @abstractmethod
     def weights(self, rows: Index) -> Tensor:
-        """``(rows, 1 or outputs)``. A chain's gradient is the sum of weights times terms' gradients."""
+        """``(rows, 1 or outputs)``. They multiply the terms' gradients, summed over a chain."""
 
 
 class Pathwise(Terms):
@@ -125,6 +125,8 @@ class Coupled(Stochastic):
 
     @cached_property
     def _totals(self) -> Tensor:
+        # Checkpoints compare each chunk with the tape again, but a lone chunk has none.
+        self._terms(slice(0, self.chunk_rows))
         return follow(self.functional, self.branches, self.functional.evaluate)
 
     def weights(self, rows: Index) -> Tensor:

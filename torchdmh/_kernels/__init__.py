@@ -23,8 +23,8 @@ def _backend(device_type: str) -> Callable[[Any], Kernel]:
     except OSError as error:
         if device_type == "cpu":
             warn(
-                f"torchdmh's C++ kernel is not available ({first_line(error)}), so its slower torch "
-                "twin is used. Install a C++17 compiler, then reinstall torchdmh.",
+                f"torchdmh's C++ kernel is not available ({first_line(error)}), so its slower "
+                "torch twin is used. Install a C++17 compiler, then reinstall torchdmh.",
                 PerformanceWarning,
             )
         return twin.bind

@@ -34,7 +34,7 @@ class Purpose(IntEnum):
 
 @dataclass(frozen=True)
 class Noise:
-    """Fills ``out`` (rows, count) from one stream for each row's ``chain``, ``step`` and ``tag``."""
+    """Fills ``out`` (rows, count) from the stream of each row's ``chain``, ``step`` and ``tag``."""
 
     rows: int
     count: int
@@ -66,7 +66,7 @@ class Reflection:
 class Tape:
     """A stretch of the primal chains. Transition ``n`` leads from state ``n`` to state ``n + 1``.
 
-    A row of ``width`` elements is a position of ``dim``, then its gradient if the proposal uses one.
+    A row of ``width`` elements is a position of ``dim``, then its gradient if one is needed.
     """
 
     chains: int

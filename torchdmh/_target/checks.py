@@ -49,7 +49,7 @@ def identical(first: Tensor, second: Tensor) -> bool:
 
 def changed_error(name: str) -> RuntimeError:
     return RuntimeError(
-        f"{name} no longer gives the values that it gave for these chains, so the gradient would be "
+        f"{name} no longer gives the values it gave for these chains, so the gradient would be "
         "wrong. Was a parameter stepped, a captured variable rebound, or dropout switched on? Call "
         "backward() before changing anything, or sample again."
     )

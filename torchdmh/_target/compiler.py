@@ -14,6 +14,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
+import torch._functorch.config
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.fx.experimental import symbolic_shapes
@@ -79,12 +80,32 @@ def _resized(inputs: Sequence[Tensor], rows: int) -> list[Tensor]:
     return [tensor[torch.arange(rows) % len(tensor)].detach().contiguous() for tensor in inputs]
 
 
+def _inductor(module: torch.fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Tensor]], Any]:
+    """Inductor's code, without autograd's wrappers where they would have nothing to do."""
+    from torch._inductor.compile_fx import compile_fx, compile_fx_inner
+
+    def arity(module: Any) -> tuple[int, int]:
+        (output,) = module.graph.find_nodes(op="output")
+        return len(module.graph.find_nodes(op="placeholder")), len(output.args[0])
+
+    wanted, bare = arity(module), []
+
+    def keep(lowered: Any, *args: Any, **kwargs: Any) -> Any:
+        unchanged = arity(lowered) == wanted
+        code: Any = compile_fx_inner(lowered, *args, **kwargs)
+        bare.extend([code.current_callable] if unchanged else [])
+        return code
+
+    # A hit in autograd's cache would skip `keep`. Inductor's own cache still serves.
+    with torch._functorch.config.patch(enable_autograd_cache=False):
+        wrapped: Any = compile_fx(module, inputs, inner_compile=keep, config_patches=_OPTIONS)
+    return bare[0] if len(bare) == 1 else lambda arguments: wrapped(*arguments)
+
+
 class _Program:
     """Compiled code for a batch of any size, or of one size if the function insists on it."""
 
     def __init__(self, function: Batched, inputs: Sequence[Tensor], captured: list[Tensor]) -> None:
-        from torch._inductor.compile_fx import compile_fx
-
         for rows in (_TYPICAL_ROWS, _TILE_ROWS):
             shapes = symbolic_shapes.ShapeEnv()
             mode = FakeTensorMode(shape_env=shapes, allow_non_fake_inputs=True, static_shapes=True)
@@ -98,7 +119,7 @@ class _Program:
         # A new module keeps only the constants still in use, so the cache holds no user tensor.
         module = torch.fx.GraphModule(module, module.graph)
         with torch.no_grad(), torch._guards.tracing(torch._guards.TracingContext(mode)):
-            self._run: Any = compile_fx(module, fakes, config_patches=_OPTIONS)
+            self._run = _inductor(module, fakes)
         size: Any = fakes[0].shape[0]
         self._tile, self._size = rows, size.node.expr
         self._guards = [guard.expr for guard in shapes.guards]
@@ -138,11 +159,12 @@ class _Program:
     def __call__(self, captured: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
         rows = inputs[0].shape[0]
         if self._fits(rows):
-            return self._run(*[tensor.contiguous() for tensor in inputs], *captured)
+            results = self._run([tensor.contiguous() for tensor in inputs] + captured)
+            return tuple([result.contiguous() for result in results])
         size = 2 if rows == 1 and self._fits(2) else self._tile
         tiles = zip(*(tensor.split(size) for tensor in inputs), strict=True)
-        results = [self._run(*_resized(tile, size), *captured) for tile in tiles]
-        return tuple(torch.cat(parts)[:rows] for parts in zip(*results, strict=True))
+        pieces = [self._run(_resized(tile, size) + captured) for tile in tiles]
+        return tuple(torch.cat(parts)[:rows] for parts in zip(*pieces, strict=True))
 
 
 def _program(function: Batched, probe: list[Tensor], recorder: _Recorder) -> _Program | str:

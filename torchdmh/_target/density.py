@@ -16,7 +16,7 @@ from .._errors import first_line, name_chains
 from .checks import check_rowwise
 from .cost import Cost
 from .layout import Context, Layout
-from .support import declared_support, within_support
+from .support import declared_support, validation_is_on, with_validation, within_support
 
 Rows = tuple[Tensor, ...]
 
@@ -76,7 +76,7 @@ class Density:
     ) -> None:
         self.model, self.layout, self.context = model, layout, context
         self.start, self.first_chain = start, first_chain
-        self._needs_grad = False
+        self._needs_grad, self._validates = False, True
         self._compiled: Callable[..., Rows] | None = None
 
     def rows(self, chain_ids: Tensor) -> Rows:
@@ -84,7 +84,8 @@ class Density:
         return tuple(tensor[chain_ids - self.first_chain] for tensor in self.context.tensors)
 
     def _call(self, log_prob: Callable[..., Tensor], position: Tensor, *rows: Tensor) -> Tensor:
-        result = log_prob(self.layout.unflatten(position), *self.context.arguments(rows))
+        arguments = self.layout.unflatten(position), *self.context.arguments(rows)
+        result = with_validation(log_prob, *arguments) if self._validates else log_prob(*arguments)
         if not isinstance(result, Tensor):
             raise TypeError(
                 f"log_prob returned a {type(result).__name__}; it must return a tensor."
@@ -97,6 +98,7 @@ class Density:
                 f"log_prob returned shape {tuple(result.shape)} for a batch of {len(position)} "
                 f"states; it must return ({len(position)},). {fix}"
             )
+        result = result.to(position.device)
         return result if result.is_floating_point() else result.double()
 
     def _plain(self, *inputs: Tensor) -> Tensor:
@@ -148,8 +150,13 @@ class Density:
     def cost(self) -> Cost:
         return self.eager_cost.compiled() if self.is_compiled else self.eager_cost
 
-    def check_start(self, log_prob: Tensor) -> None:
+    def check_start(self) -> None:
         """Raises unless every chain starts at a finite density."""
+        log_prob = self(self.start.clone(), *self.context.tensors).detach()
+        if self._validates and not validation_is_on() and not log_prob.isfinite().any():
+            # Validation is off for a reason, such as soft labels in a Bernoulli.
+            self._validates = False
+            return self.check_start()
         if (log_prob == math.inf).any():
             raise infinite_density_error(f"the start of {name_chains(log_prob == math.inf)}")
         bad = ~log_prob.isfinite()

@@ -82,8 +82,8 @@ def flatten_init(init: Any) -> tuple[Layout, Tensor]:
     shapes = [tuple(tensor.shape) for tensor in tensors]
     if any(not shape or 0 in shape or shape[0] != shapes[0][0] for shape in shapes):
         raise ValueError(
-            f"init has shape {', '.join(map(str, shapes))}; it must be (chains, *event), not empty, "
-            "with the same number of chains in every entry. For one chain, use init[None]."
+            f"init has shape {', '.join(map(str, shapes))}; it must be (chains, *event), not "
+            "empty, with the same number of chains in every entry. For one chain, use init[None]."
         )
     kinds = {f"{tensor.dtype} on {tensor.device}" for tensor in tensors}
     if len(kinds) > 1:

@@ -2,8 +2,7 @@
 
 Turning validation off would be wrong: ``Exponential(1).log_prob(-1)`` is then a finite number.
 Every validation ends in ``torch._is_all_true(valid)``, so that function is replaced while the
-user's density runs, by one that notes ``valid`` and lets the call go on. Other threads are not
-affected, and no validation setting changes.
+user's density runs, by one that notes ``valid`` and lets the call go on. Other threads still raise.
 """
 
 from __future__ import annotations
@@ -16,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 _is_all_true = torch._is_all_true
 _lock = threading.Lock()
@@ -62,6 +61,19 @@ class NotedChecks:
             _users -= 1
             if not _users:
                 torch._is_all_true = _is_all_true
+
+
+def validation_is_on() -> bool:
+    return Distribution._validate_args
+
+
+def with_validation(log_prob: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """Validates for this call alone. Merely using ``torch.compile`` can switch the default off."""
+    before, Distribution._validate_args = Distribution._validate_args, True
+    try:
+        return log_prob(*inputs)
+    finally:
+        Distribution._validate_args = before
 
 
 def _by_rows(log_prob: Tensor, masks: list[Tensor]) -> Tensor | None:

@@ -54,7 +54,8 @@ def main() -> None:
         summary = diagnose(log_prob, walk, chains=16)
         ess = min(row["ess_bulk"] for row in summary.rows.values()) / 4
         print(
-            f"{name:10}  {walk.history.transitions:11,}  {summary.acceptance_rate:10.3f}  {ess:15,.0f}  {PAPER_ESS[name]:7,}"
+            f"{name:10}  {walk.history.transitions:11,}  {summary.acceptance_rate:10.3f}  "
+            f"{ess:15,.0f}  {PAPER_ESS[name]:7,}"
         )
 
 

@@ -19,9 +19,9 @@ class RowDistribution:
         self._shape = check_distribution(distribution).batch_shape + distribution.event_shape
         if distribution.batch_shape[:1] != like.shape[:1] or self._shape.numel() != like.numel():
             raise ValueError(
-                f"The proposal's distribution has batch shape {tuple(distribution.batch_shape)} and "
-                f"event shape {tuple(distribution.event_shape)}, but it must describe {len(like)} "
-                f"states of {like.shape[1]} coordinates, with the states on its first batch axis."
+                f"The proposal's distribution has batch shape {tuple(distribution.batch_shape)} "
+                f"and event shape {tuple(distribution.event_shape)}, but it must describe "
+                f"{len(like)} states of {like.shape[1]} coordinates, along its first batch axis."
             )
         self._distribution, self._like = distribution, like
 

@@ -123,6 +123,6 @@ class Gaussian(Proposal):
     def _check_states(self, start: Tensor) -> None:
         if start.dtype not in (torch.float32, torch.float64):
             raise TypeError(
-                f"{type(self).__name__} needs float32 or float64 states, but init is {start.dtype}. "
-                "Convert it, or use proposal=SingleSite(values) for discrete states."
+                f"{type(self).__name__} needs float32 or float64 states, but init is "
+                f"{start.dtype}. Convert it, or use SingleSite(values) for discrete states."
             )

@@ -53,14 +53,15 @@ class Batching:
         expected = self._on_probe(looped(program.parts))
         self.vectorised = True
         # Some distributions validate by reading values, which only works in a loop.
-        for program.validate in (True, False):
+        wanted = program.validate
+        for program.validate in (wanted, False):
             try:
                 if _same(expected, self._on_probe(_mapped(program.parts))):
                     return
                 cause = "under vmap it gives other values"
             except Exception as error:
                 cause = first_line(error.__cause__ or error)
-        self.vectorised, program.validate = False, True
+        self.vectorised, program.validate = False, wanted
         warn(
             f"The model cannot be vectorised ({cause}), so it runs once for each state, which is "
             "far slower. Replace Python branches on values with torch.where, and writes into a "

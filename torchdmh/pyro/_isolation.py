@@ -19,7 +19,7 @@ class Isolation:
 
     @contextmanager
     def __call__(self, *, validate: bool) -> Iterator[None]:
-        """Pyro's own checks read values, which vmap forbids. torch's stay on if ``validate``."""
+        """Pyro's own checks read values, which vmap forbids. torch's are on if ``validate``."""
         store = pyro.get_param_store()
         tables = store._params, store._param_to_name, store._constraints
         saved = [dict(table) for table in tables]
@@ -28,7 +28,7 @@ class Isolation:
         torch_setting = Distribution._validate_args
         try:
             pyro.enable_validation(False)
-            Distribution._validate_args = torch_setting and validate
+            Distribution._validate_args = validate
             for table, added in zip(tables, self._added, strict=True):
                 table.update({key: value for key, value in added.items() if key not in table})
             with poutine.block():

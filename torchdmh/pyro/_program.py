@@ -238,7 +238,7 @@ class Program:
         return {name: found[name]["value"] for name in self.reported}
 
     def pointwise(self, state: Tensor, *context: Any) -> tuple[dict[str, Tensor], Tensor]:
-        """Each term's log density by name, and the rest: the Jacobians, or -inf if a check failed."""
+        """Each term's log density, and the rest: the Jacobians, or -inf if a check failed."""
         with self._isolated(validate=self.validate), NotedChecks(one_row=True) as masks:
             trace, found = self._at(state, context)
             log_probs = self._log_probs(found)

@@ -25,7 +25,7 @@ class SensitivityReport:
     Attributes:
         mean, prior, likelihood: ``Estimate``s of the means and of their two derivatives.
         sd: The posterior standard deviations.
-        by_site: ``by_site[scaled][site]``, the derivative when only ``scaled`` is raised to a power.
+        by_site: ``by_site[scaled][site]``, the derivative in the power of ``scaled`` alone.
         chains: The run behind it all.
     """
 
@@ -51,7 +51,7 @@ class SensitivityReport:
         return {name: Estimate(values[name], errors[name]) for name in values}
 
     def __repr__(self) -> str:
-        return f"SensitivityReport({', '.join(self.mean)}; conflicts: {', '.join(self.conflicts) or 'none'})"
+        return f"SensitivityReport(sites={list(self.mean)}, conflicts={self.conflicts})"
 
     def _flags(self) -> list[str]:
         def exceeds(estimate: Estimate) -> Tensor:

@@ -51,7 +51,7 @@ class Posterior:
     ) -> Posterior:
         if not isinstance(args, (tuple, list)):
             raise TypeError(
-                f"args must be a tuple of the model's arguments, but it is a {type(args).__name__}. "
+                f"args must be a tuple of arguments, but it is a {type(args).__name__}. "
                 "For one argument, write (data,)."
             )
         settings, seed = Settings(num_steps, **options), choose_seed(seed)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._errors import check_choice
-from .._estimators.pruning import check_keep
 from .._estimators.functional import Functional
 from .._estimators.gradient import estimate_gradient
+from .._estimators.pruning import check_keep
 from .._target.modes import exact_mode
 from ._program import Term
 from ._report import SensitivityReport
@@ -66,7 +66,7 @@ def sensitivity(
     check_keep(keep)
     if options.get("context") is not None or options.get("horizon", "stationary") != "stationary":
         raise ValueError(
-            "sensitivity describes one posterior, so it takes neither context= nor a finite horizon."
+            "sensitivity describes one posterior, so it takes no context or finite horizon."
         )
     posterior = Posterior.of(model, args, kwargs, num_chains, num_steps, init, factors, **options)
     program, batching, device = posterior.program, posterior.batching, posterior.start.device

@@ -30,8 +30,8 @@ def is_enumerable(site: Site) -> bool:
 def check_not_subsampled(site: Site) -> None:
     if site_is_subsample(site) and site["fn"].size > 0 and len(site["value"]) < site["fn"].size:
         raise ValueError(
-            f"Plate {site['name']!r} is subsampled, which makes the log density an estimate. Remove "
-            "subsample_size and subsample, and pass all the data."
+            f"Plate {site['name']!r} is subsampled, which makes the log density an estimate. "
+            "Remove subsample_size and subsample, and pass all the data."
         )
 
 

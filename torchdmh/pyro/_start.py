@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._target.layout import Context
-from .._target.support import within_support
+from .._target.support import validation_is_on, within_support
 from ._batching import PROBE_ROWS, Batching, looped
 from ._program import TRIES, Program, uniform_start
 
@@ -59,6 +59,10 @@ def find_start(
             rows = rows[~log_prob.isfinite()]
             if not len(rows):
                 return
+        if program.validate and not validation_is_on() and len(rows) == min(chains, PROBE_ROWS):
+            # Validation is off for a reason, such as soft labels in a Bernoulli.
+            program.validate = False
+            return retry(rows, parts)
         raise _no_start(program, states[rows[0]], context.row(int(rows[0])))
 
     # The first few are found with the plain model, and then vouch for the fast path.
@@ -83,5 +87,5 @@ def _no_start(program: Program, state: Tensor, context: tuple[Any, ...]) -> Valu
     where = f"at {bad}" if bad else "because a value or a parameter failed its distribution's check"
     return ValueError(
         f"No start was found: in up to {TRIES} tries, the log density was not finite {where}. "
-        "Check that the data are inside their support and that NaNs are masked, or pass init= values."
+        "Check that the data are inside their support and that NaNs are masked, or pass init=."
     )
