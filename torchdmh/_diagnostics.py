@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -82,40 +83,40 @@ def meeting_times(run: Run) -> Tensor | None:
 def alternative_paths(
     run: Run, chain: int, steps: int, count: int
 ) -> list[tuple[int, Tensor, bool]]:
-    """Some heavy branch points early in a chain: the step, the alternative's states, if it met."""
+    """From each of ``count`` stretches of a chain, the longest alternative that meets in time.
+
+    Each comes as its branch point's step, its states from there, and whether it met.
+    """
+    seen: defaultdict[int, dict[int, Tensor]] = defaultdict(dict)
+
+    def watch(pool: Pool) -> None:
+        rows = zip(pool.slot.tolist(), pool.live.step.tolist(), pool.live.states, strict=True)
+        for slot, step, state in rows:
+            if slot >= 0 and step <= steps:
+                seen[slot][step] = state[0].clone()
+
     with exact_mode(run.tape.states.device):
         run.verify()
         branches = Branches.choose(run, 0, 1.0)
-        stretch = (branches.step * count) // max(3 * steps // 4, 1)
-        masks = [(branches.chain == chain) & (stretch == index) for index in range(count)]
-        picks = [int((branches.weight.abs() * mask).argmax()) for mask in masks if mask.any()]
-        branches = branches[torch.tensor(picks, dtype=torch.int64)]
-        seen: list[dict[int, Tensor]] = [{} for _ in picks]
-
-        def watch(pool: Pool) -> None:
-            for slot, step, state in zip(
-                pool.slot.tolist(), pool.live.step.tolist(), pool.live.states, strict=True
-            ):
-                if slot >= 0:
-                    seen[slot][step] = state[0].clone()
-
+        branches = branches[(branches.chain == chain) & (branches.step < steps)]
         # A copy, so that these few do not replace the run's own meeting times.
         trial = replace(run)
         follow(Functional(trial, None, 0), branches, _nothing, watch=watch)
-    assert trial.meeting_times is not None
+    times = trial.meeting_times
+    assert times is not None
+    met, stretch = (times >= 0) & (branches.step + times <= steps), branches.step * count // steps
+
     paths, primal = [], run.tape.states[chain]
-    for first, time, states in zip(
-        branches.step.tolist(), trial.meeting_times.tolist(), seen, strict=True
-    ):
-        met = time >= 0 and first + time <= steps
+    for index in stretch.unique():
+        slot = int(torch.where(stretch == index, times * met, -1).argmax())
+        first = int(branches.step[slot])
+        last = first + int(times[slot]) - 1 if met[slot] else max(seen[slot])
         path = [primal[first]]
-        # A state goes unseen when the kernel takes several steps at once, all of them rejections.
-        for step in range(
-            first + 1,
-            first + time if met else min(steps, first + run.settings.max_meeting_time) + 1,
-        ):
-            path.append(states.get(step, path[-1]))
-        paths.append((first, torch.stack([*path, primal[first + time]] if met else path), met))
+        for step in range(first + 1, last + 1):
+            # A state goes unseen when the kernel takes several rejections at once.
+            path.append(seen[slot].get(step, path[-1]))
+        path += [primal[last + 1]] if met[slot] else []
+        paths.append((first, torch.stack(path), bool(met[slot])))
     return paths
 
 

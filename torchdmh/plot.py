@@ -40,7 +40,7 @@ def alternatives(
     count: int = 4,
     ax: _Axes = None,
 ) -> _Axes:
-    """The first ``steps`` of one primal chain, with ``count`` alternatives until they meet it.
+    """The first ``steps`` of one primal chain, with ``count`` of its longer alternatives.
 
     ``coordinate`` indexes the flat state, which for a Pyro model is unconstrained.
     """
