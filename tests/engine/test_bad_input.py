@@ -169,7 +169,9 @@ def test_one_changed_row_of_a_context_is_refused():
     [
         lambda theta: Uniform(-1.0, theta + 1).log_prob,
         lambda theta: lambda x: torch.where(x > theta, theta - x, math.nan),
-        lambda theta: (lambda edge: lambda x: torch.where(x < edge, x - edge, -math.inf))(theta + 30),
+        lambda theta: (lambda edge: lambda x: torch.where(x < edge, x - edge, -math.inf))(
+            theta + 30
+        ),
     ],
 )
 def test_a_support_that_moves_with_a_parameter_is_reported(make):
