@@ -28,7 +28,7 @@ demo() {
 }
 
 echo "== git URL, torch $1"
-install "torch==$1" "torchdmh[all] @ git+file://$root"
+install "torch==$1" "git+file://$root" pyro-ppl matplotlib arviz
 demo
 for version in "$@"; do
     echo "== $(basename "$wheel"), torch $version"
