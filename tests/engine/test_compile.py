@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Exponential
+from torch.distributions import Distribution, Exponential
 
 import torchdmh as dmh
 from torchdmh._estimators import jacobian
@@ -94,3 +94,18 @@ def test_what_cannot_be_compiled_runs_eagerly(part):
     theta = parameter(1.0)
     with pytest.warns(dmh.PerformanceWarning, match="log_prob could not be compiled"):
         assert_as_eager(lambda x: -theta * part(x), theta)
+
+
+@pytest.mark.filterwarnings("error:Dynamo does not know")
+def test_a_density_that_the_user_compiled_keeps_its_support(monkeypatch):
+    # torch.compile switches this off for good, which must not reach other tests.
+    monkeypatch.setattr(Distribution, "_validate_args", True)
+    rate = parameter(2.0)
+    plain = lambda x: Exponential(rate).log_prob(x)
+    options = {"proposal": dmh.RandomWalk(1.0), "warmup": 10, "seed": 0}
+    own, eager = (
+        dmh.sample(log_prob, zeros(32) + 1, 30, **options)
+        for log_prob in (torch.compile(plain, backend="eager"), plain)
+    )
+    assert torch.equal(own.draws, eager.draws)
+    torch.testing.assert_close(own.gradient(None, rate), eager.gradient(None, rate))

@@ -11,13 +11,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from .._engine.rows import to_point
 from .._engine.run import Run, spread
 from .._kernels.records import Outcome
 from .._target.checks import changed_error
 from .._target.cost import tensors_in
+from .._target.modes import ProbeMode
 from ..proposals import MALA, Random, RandomWalk, Target
 from ..proposals._gaussian import Factor
 from ..proposals._random_walk import fused_factor
@@ -44,7 +44,7 @@ class Rescaling:
         return position + self.change.times(unit) + self.shift[index]
 
 
-class _ParameterSpy(TorchFunctionMode):
+class _ParameterSpy(ProbeMode):
     """Notices any use, even a detached one, of a captured tensor that requires grad."""
 
     found = False

@@ -14,7 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
-from torch.overrides import TorchFunctionMode
+
+from .modes import ProbeMode
 
 _PRODUCTS = ("linear", "matmul", "mm", "einsum", "conv", "solve")
 _ESCAPES = ("numpy", "__array__", "tolist")
@@ -34,7 +35,7 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
             yield from tensors_in(item)
 
 
-class _Counter(TorchFunctionMode):
+class _Counter(ProbeMode):
     operations = elements = products = 0
     escapes = False
 

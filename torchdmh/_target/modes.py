@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 
 @contextmanager
@@ -21,6 +24,20 @@ def exact_mode(device: torch.device, *, grad: bool = False) -> Iterator[None]:
         torch.autocast(device.type, enabled=False),
     ):
         yield
+
+
+class ProbeMode(TorchFunctionMode):
+    """Watches a user's function, which runs eagerly meanwhile even if they compiled it."""
+
+    def __enter__(self) -> Any:
+        self._stack = ExitStack()
+        if "torch._dynamo" in sys.modules:
+            self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._stack.close()
 
 
 def refuse_transforms() -> None:

@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from .modes import ProbeMode
 
-class StandIns(TorchFunctionMode):
+
+class StandIns(ProbeMode):
     """Replaces each captured tensor that requires grad with a leaf, made by ``change``.
 
     A trial backward pass then stops there, and fires none of the user's hooks.

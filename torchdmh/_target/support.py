@@ -34,7 +34,9 @@ def _note(valid: Tensor) -> object:
     if checks is None:
         return _is_all_true(valid)
     # Under the user's own vmap, a mask's shape says nothing about our rows.
-    foreign = not checks.one_row and is_functorch_wrapped_tensor(valid)
+    # Under their torch.compile, merely asking would break the graph.
+    ours = checks.one_row or torch.compiler.is_dynamo_compiling()
+    foreign = not ours and is_functorch_wrapped_tensor(valid)
     checks.masks.append(_is_all_true(valid) if foreign else valid)
     return True
 
