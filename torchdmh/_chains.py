@@ -18,7 +18,7 @@ from ._estimators.gradient import Estimate, estimate_gradient
 from ._estimators.pruning import check_keep
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
-from ._target.modes import exact_mode, refuse_transforms
+from ._target.modes import exact_mode, never_compiled, refuse_transforms
 from .proposals import Proposal
 
 
@@ -66,6 +66,7 @@ class Chains:
             Score.refuse_unless_stationary(functional)
         return functional
 
+    @never_compiled
     def expectation(
         self,
         f: Callable[..., Any] | None = None,
@@ -101,6 +102,7 @@ class Chains:
             (means if per_chain else means.mean(0)).to(functional.dtype)
         )
 
+    @never_compiled
     def gradient(
         self,
         f: Callable[..., Any] | None,

@@ -9,9 +9,11 @@ from torch import Tensor
 from ._chains import Chains
 from ._engine.run import Settings, choose_seed, simulate
 from ._target.layout import State
+from ._target.modes import never_compiled
 from .proposals import Proposal
 
 
+@never_compiled
 def sample(
     log_prob: Callable[..., Tensor],
     init: State,

@@ -16,7 +16,7 @@ from ._engine.run import Settings, choose_seed, simulate
 from ._target.cost import Cost
 from ._target.density import Model
 from ._target.layout import State, flatten_init, split
-from ._target.modes import exact_mode
+from ._target.modes import exact_mode, never_compiled
 from .proposals._gaussian import Gaussian
 
 _FORMAT = 1
@@ -109,6 +109,7 @@ class Sampler(nn.Module):
     def extra_repr(self) -> str:
         return f"chains={len(self._memory.init)}, num_steps={self._settings.num_steps}"
 
+    @never_compiled
     def forward(self, context: State | None = None) -> Chains:
         """The next ``Chains``.
 

@@ -109,3 +109,17 @@ def test_a_density_that_the_user_compiled_keeps_its_support(monkeypatch):
     )
     assert torch.equal(own.draws, eager.draws)
     torch.testing.assert_close(own.gradient(None, rate), eager.gradient(None, rate))
+
+
+def test_a_compiled_model_may_hold_a_sampler(monkeypatch):
+    monkeypatch.setattr(Distribution, "_validate_args", True)
+
+    def grad(wrap):
+        theta = parameter(0.5)
+        sampler = dmh.Sampler(lambda x: -((x - theta) ** 2), zeros(32), 50, seed=0)
+        wrap(lambda: sampler().expectation().sin() + theta)().backward()
+        return theta.grad
+
+    assert grad(lambda model: torch.compile(model, backend="aot_eager")) == grad(
+        lambda model: model
+    )

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
 from torch.overrides import TorchFunctionMode
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 @contextmanager
@@ -24,6 +27,17 @@ def exact_mode(device: torch.device, *, grad: bool = False) -> Iterator[None]:
         torch.autocast(device.type, enabled=False),
     ):
         yield
+
+
+def never_compiled(function: _Function) -> _Function:
+    """Keeps a caller's ``torch.compile`` out of the engine, without importing the compiler."""
+
+    @functools.wraps(function)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        in_use = "torch._dynamo" in sys.modules
+        return (torch.compiler.disable(function) if in_use else function)(*args, **kwargs)
+
+    return cast(_Function, guarded)
 
 
 class ProbeMode(TorchFunctionMode):

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
+from torch._subclasses.fake_tensor import is_fake
 from torch.distributions import Distribution, constraints
 
 _is_all_true = torch._is_all_true
@@ -104,6 +105,8 @@ def within_support(log_prob: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
             if not isinstance(error, torch.linalg.LinAlgError) and all(m.all() for m in masks):
                 raise
             result = None
+    # A density that the user compiled also runs on fake tensors, while it is being traced.
+    masks = [mask for mask in masks if is_fake(mask) == is_fake(inputs[0])]
     if result is not None and masks:
         result = _by_rows(result, masks)
     if result is not None:
