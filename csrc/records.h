@@ -88,7 +88,7 @@ struct Sweep {
   Matrix precision;
   Pool pool;
   Alternatives waiting;
-  int64_t count, window, outputs, count_from, cap;
+  int64_t count, window, outputs, count_from, thin, cap;
   const double* values;
   const int64_t* value_index;
   double* totals;

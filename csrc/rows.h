@@ -225,7 +225,7 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
 
   for (;;) {
     const int64_t step = live.step[row], move = live.chain[row] * tape.steps + step, at = move + live.chain[row];
-    if (step >= sweep.count_from) {
+    if (step >= sweep.count_from && (sweep.thin == 1 || (step - sweep.count_from) % sweep.thin == 0)) {
       const double* own = results.values + row * sweep.outputs;
       const double* primal = sweep.values + sweep.value_index[at] * sweep.outputs;
       for (int64_t i = 0; i < sweep.outputs; ++i) total[i] += own[i] - primal[i];
@@ -250,9 +250,9 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
     if (equal(y, next, tape.dim) && ++live.streak[row] == sweep.window) break;
 
     // With f unchanged and the primal's own proposal next, the tape has all that the next step
-    // needs, so the row takes it now.
+    // needs, so the row takes it now. With thinning, f may not have been evaluated at this state.
     if constexpr (Walk) {
-      if (couple_row<T>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved) {
+      if (couple_row<T>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved && sweep.thin == 1) {
         proposed = tape.proposed_log_prob[move + 1];
         continue;
       }

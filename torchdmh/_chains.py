@@ -40,16 +40,21 @@ class Chains:
         """``(chains, num_steps, *event)``, or a dict of those. They carry no gradient."""
         run = self._run
         if run.density.model.decode is None:
-            return run.density.layout.unflatten(run.tape.states[:, run.burn + 1 :, : run.tape.dim])
+            return run.density.layout.unflatten(run.tape.states[:, run.kept, : run.tape.dim])
         return on_draws(run, run.density.model.decode)
 
     @property
     def acceptance_rate(self) -> Tensor:
-        """``(chains,)``: the share of kept transitions that were accepted."""
+        """``(chains,)``: the share of transitions after warm-up that were accepted."""
         outcome = self._run.tape.outcome[:, self._run.burn :]
         rate = (outcome == Outcome.ACCEPTED).sum(1).double() / outcome.shape[1]
         states = self._run.tape.states
         return rate.to(states.dtype if states.is_floating_point() else torch.get_default_dtype())
+
+    @property
+    def thin(self) -> int:
+        """Transitions for each draw."""
+        return self._run.settings.thin
 
     @property
     def proposal(self) -> Proposal:
@@ -81,7 +86,7 @@ class Chains:
         Args:
             f: Maps ``(batch, *event)`` to ``(batch, *out)``, or to a dict of those. It need not be
                 smooth. The default is the state itself.
-            lag: With ``lag=L``, ``f(x0, ..., xL)`` gets consecutive states.
+            lag: With ``lag=L``, ``f(x0, ..., xL)`` gets consecutive draws.
             per_chain: Keep a leading axis of chains.
             estimator: ``"dmh"`` (coupled alternatives) or ``"score"`` (the covariance).
             keep: The expected share of branch points to follow, or ``"auto"``.

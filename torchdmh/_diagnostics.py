@@ -142,12 +142,17 @@ def _from_groups(groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
 
 
 def to_inference_data(run: Run, draws: Any) -> Any:
-    tape, kept = run.tape, slice(run.burn, None)
+    tape = run.tape
+    # By draw, with the transitions that led to it along the last axis.
+    log_ratio, outcome = (
+        x[:, run.burn :].unflatten(1, (-1, run.settings.thin))
+        for x in (tape.log_ratio, tape.outcome)
+    )
     statistics = {
-        "lp": tape.log_prob[:, 1:][:, kept],
-        "acceptance_rate": tape.log_ratio[:, kept].clamp(max=0).exp(),
-        "accepted": tape.outcome[:, kept] == Outcome.ACCEPTED,
-        "diverging": tape.outcome[:, kept] == Outcome.DIVERGENT,
+        "lp": tape.log_prob[:, run.kept],
+        "acceptance_rate": log_ratio.clamp(max=0).exp().mean(2),
+        "accepted": (outcome == Outcome.ACCEPTED).any(2),
+        "diverging": (outcome == Outcome.DIVERGENT).any(2),
     }
     more = {name: on_draws(run, part) for name, part in (run.density.model.groups or {}).items()}
     groups = {"posterior": draws, "sample_stats": statistics, **more}

@@ -7,7 +7,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import FrameType, ModuleType
 
 import torch
@@ -24,13 +24,46 @@ class PerformanceWarning(UserWarning):
     """A slower path is in use. The results are still right."""
 
 
+Warner = Callable[[str], None]
+# A kind of warning is the line of ours that raises it, whatever figures its text holds.
+_Line = tuple[str, int]
+_last_texts: dict[tuple[_Line, _Line], str] = {}
+
+
+def _line(frame: FrameType) -> _Line:
+    return frame.f_code.co_filename, frame.f_lineno
+
+
+def _issue(message: str, category: type[Warning], kind: _Line) -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INTERNAL):
+        frame, level = frame.f_back, level + 1
+    # Python's default filter shows each text once for a line of the user's. Noting this text as
+    # shown if the last of its kind was extends that to the kind, and leaves other filters alone.
+    shown = frame.f_globals.get("__warningregistry__", {})
+    place = kind, _line(frame)
+    if shown.get((_last_texts.get(place), category, frame.f_lineno)):
+        shown[message, category, frame.f_lineno] = True
+    _last_texts[place] = message
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
     """Warn at the user's own line, however deep in torchdmh or autograd we are."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_INTERNAL):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    _issue(message, category, _line(sys._getframe(1)))
+
+
+class WarnOnce:
+    """Like ``warn``, but once for each kind under any filter. A ``Sampler``'s runs share one."""
+
+    def __init__(self) -> None:
+        self._said: set[_Line] = set()
+
+    def __call__(self, message: str, category: type[Warning] = SamplingWarning) -> None:
+        kind = _line(sys._getframe(1))
+        if kind not in self._said:
+            _issue(message, category, kind)
+            self._said.add(kind)
 
 
 def check_count(name: str, value: object, *, minimum: int = 1) -> int:

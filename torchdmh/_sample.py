@@ -20,13 +20,14 @@ def sample(
     num_steps: int,
     *,
     warmup: int | None = None,
+    thin: int = 1,
     proposal: Proposal | None = None,
     context: State | None = None,
     horizon: str = "stationary",
     seed: int | None = None,
     compile: bool = False,
     progress: bool | None = None,
-    max_meeting_time: int = 10_000,
+    max_meeting_time: int | None = None,
     speculate: int | None = None,
 ) -> Chains:
     """Runs Metropolis-Hastings chains whose expectations can be differentiated.
@@ -39,6 +40,7 @@ def sample(
         num_steps: Draws to keep in each chain.
         warmup: Steps before those. ``None`` goes on until the chains have settled, or takes no
             steps if the horizon is finite.
+        thin: Transitions for each draw. ``f`` is evaluated on the draws only.
         proposal: By default ``RandomWalk()``, which adapts during warm-up.
         context: A tensor or dict with one row for each chain. ``log_prob`` and ``f`` get the
             matching rows as their last argument.
@@ -47,11 +49,12 @@ def sample(
         seed: ``None`` draws one from torch's generator.
         compile: Compile ``log_prob`` and ``f`` with TorchInductor.
         progress: ``None`` shows a bar on long work in a terminal or notebook.
-        max_meeting_time: Steps after which an alternative is cut off, with a warning.
+        max_meeting_time: Steps after which an alternative is cut off, with a warning. ``None``
+            is 10,000, or fewer once the last ones have stopped meeting and the wait is costly.
         speculate: A random walk's proposals to evaluate for each chain in one call. ``None``
             chooses, and 1 is plain stepping. The draws do not depend on it.
     """
     settings = Settings(
-        num_steps, warmup, proposal, horizon, compile, progress, max_meeting_time, speculate
+        num_steps, warmup, proposal, horizon, compile, progress, max_meeting_time, speculate, thin
     )
     return Chains(simulate(log_prob, init, context, settings, choose_seed(seed)))

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ._chains import Chains
 from ._engine.adaptation import Tuning, follow_target
 from ._engine.run import Settings, choose_seed, simulate
+from ._errors import WarnOnce
 from ._target.cost import Cost
 from ._target.density import Model
 from ._target.layout import State, flatten_init, split
@@ -105,6 +106,7 @@ class Sampler(nn.Module):
         # In a list, so that a Parameter is not registered a second time.
         self._default_context = [context]
         self._cost: Cost | None = None
+        self._warn = WarnOnce()
 
     def extra_repr(self) -> str:
         return f"chains={len(self._memory.init)}, num_steps={self._settings.num_steps}"
@@ -134,6 +136,7 @@ class Sampler(nn.Module):
             tuning=memory.tuning,
             cost=self._cost,
             chains_per_rank=len(memory.init),
+            warn=self._warn,
         )
         with exact_mode(states.device):
             tuning = run.tuning

@@ -28,6 +28,7 @@ CASES = {
     "float32": (randn(6, 3, dtype=torch.float32), walk(3), {}),
     "finite": (randn(6, 2), walk(2), {"horizon": "finite", "warmup": 5}),
     "MALA": (randn(6, 3), dmh.MALA(1.0), {}),
+    "thinned": (randn(6, 3), walk(3), {"thin": 2}),
     **{
         str(dtype): (torch.ones(6, 3, dtype=dtype), dmh.SingleSite([0, 1]), {})
         for dtype in (torch.bool, torch.int16, torch.int32, torch.int64)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import torch
 
-from .._errors import name_chains, warn
+from .._errors import Warner, name_chains
 from .._kernels.records import Outcome, Tape
 from ..proposals import Proposal, RandomWalk
 
@@ -14,7 +14,7 @@ _ENOUGH_STEPS = 200
 _MOST_DIVERGENT = 0.01
 
 
-def check(tape: Tape, proposal: Proposal, dtype: torch.dtype, finite: bool) -> None:
+def check(tape: Tape, proposal: Proposal, dtype: torch.dtype, finite: bool, warn: Warner) -> None:
     """``dtype`` is that of the user's log density."""
     size = float(tape.log_prob[:, -1].abs().median())
     rounding = size * torch.finfo(dtype).eps

@@ -32,6 +32,7 @@ class Reference:
     values: Tensor
     value_index: Tensor
     count_from: int
+    thin: int
 
 
 # f on a pool, as (rows, outputs) float64, given the tape's chain_ids and the rows' context.
@@ -62,6 +63,7 @@ def new_sweep(
         window=waiting.states.shape[1],
         outputs=outputs,
         count_from=reference.count_from,
+        thin=reference.thin,
         cap=cap,
         values=reference.values,
         value_index=reference.value_index,

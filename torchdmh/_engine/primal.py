@@ -20,6 +20,7 @@ from .rows import submit, to_point, to_rows
 # Ctrl-C is only seen between native calls.
 _ELEMENTS_PER_DRAW = 1 << 22
 _CALLS_BEFORE_REPLANNING, _CALLS_PER_REPORT = 64, 256
+_PASSES_WITH_GRADIENT = 3
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,14 @@ class Stepper:
             chains = name_chains((tape.outcome == Outcome.INFINITE).any(1))
             raise infinite_density_error(f"a proposal of {chains}")
         return tape
+
+    def step_cost(self, rows: int) -> float:
+        """Counted nanoseconds for one transition of this many rows."""
+        cost = self.density.cost
+        passes = self.proposal._evaluations * (
+            _PASSES_WITH_GRADIENT if self.proposal.needs_grad else 1
+        )
+        return passes * (cost.call + rows * cost.row)
 
     def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
         primal = _primal(tape, False, [[0, -1, -1, -1]], cursor)

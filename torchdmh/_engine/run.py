@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import check_choice, check_count
+from .._errors import Warner, check_choice, check_count, warn
 from .._kernels.records import Outcome, Tape
 from .._target.checks import Fingerprint, changed_error
 from .._target.cost import Cost
@@ -36,13 +36,14 @@ class Settings:
     horizon: str = "stationary"
     compile: bool = False
     progress: bool | None = None
-    max_meeting_time: int = 10_000
+    max_meeting_time: int | None = None
     speculate: int | None = None
+    thin: int = 1
 
     def __post_init__(self) -> None:
-        counts = {"num_steps": 1, "max_meeting_time": 1, "warmup": 0, "speculate": 1}
+        counts = {"num_steps": 1, "thin": 1, "max_meeting_time": 1, "warmup": 0, "speculate": 1}
         for name, minimum in counts.items():
-            if getattr(self, name) is not None or name not in ("warmup", "speculate"):
+            if getattr(self, name) is not None or name in ("num_steps", "thin"):
                 object.__setattr__(
                     self, name, check_count(name, getattr(self, name), minimum=minimum)
                 )
@@ -73,6 +74,7 @@ class Run:
     origin: Tensor  # the flat init, with its graph
     template: Proposal  # the proposal before adaptation
     tuning: Tuning | None
+    warn: Warner
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
 
     def __post_init__(self) -> None:
@@ -84,6 +86,11 @@ class Run:
     @property
     def density(self) -> Density:
         return self.stepper.density
+
+    @property
+    def kept(self) -> slice:
+        """The draws among the tape's states."""
+        return slice(self.burn + self.settings.thin, None, self.settings.thin)
 
     def check_draws(self) -> None:
         if self.tape.states._version != self._draws_version:
@@ -141,6 +148,7 @@ def simulate(
     tuning: Tuning | None = None,
     cost: Cost | None = None,
     chains_per_rank: int | None = None,
+    warn: Warner = warn,
 ) -> Run:
     """Checks the inputs, warms up and samples.
 
@@ -152,11 +160,12 @@ def simulate(
     layout, origin = flatten_init(init)
     chains, device = len(origin), origin.device
     burn = (settings.warmup or 0) if settings.finite else 0
+    steps = burn + settings.num_steps * settings.thin
     with exact_mode(device):
         position = origin.detach().clone(memory_format=torch.contiguous_format)
         template = (settings.proposal or RandomWalk())._prepare(position, layout)
         row_bytes = layout.size * position.element_size() * (1 + template.needs_grad)
-        memory.check_tape_fits(chains, burn + settings.num_steps, row_bytes, device)
+        memory.check_tape_fits(chains, steps, row_bytes, device)
 
         first_chain = _first_chain(chains_per_rank or chains)
         density = Density(
@@ -185,8 +194,8 @@ def simulate(
                 warmup.run(settings.warmup)
             stepper, start, tuning = warmup.frozen(), warmup.start, warmup.tuning
 
-        with Progress(settings.progress, "sampling", burn + settings.num_steps) as progress:
-            tape = stepper.run(start, burn + settings.num_steps, progress)
+        with Progress(settings.progress, "sampling", steps) as progress:
+            tape = stepper.run(start, steps, progress)
         fingerprint = _fingerprint(density, tape)
-        health.check(tape, stepper.proposal, fingerprint.values.dtype, settings.finite)
-        return Run(settings, stepper, tape, burn, fingerprint, origin, template, tuning)
+        health.check(tape, stepper.proposal, fingerprint.values.dtype, settings.finite, warn)
+        return Run(settings, stepper, tape, burn, fingerprint, origin, template, tuning, warn)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,20 +12,25 @@ from torch import Tensor
 from .._engine.pool import new_sweep, run_pool
 from .._engine.primal import Start
 from .._engine.progress import SILENT, Progress
-from .._errors import warn
+from .._engine.run import Run
 from .._kernels.records import Pool
 from .._target.density import Rows
 from .branches import Branches
-from .functional import Evaluator, Functional, Windows
+from .functional import Evaluator, Functional
+from .windows import Windows
 
 _EXTENSION_ELEMENTS = 1 << 23
 _LONGEST_EXTENSION = 1024
 # Picking out the rows that moved costs about this many nanoseconds for each row of the pool.
 _SELECTION_COST = 40
+_LONGEST_WAIT = 10_000
+# With no max_meeting_time, a wait that has cost this many counted nanoseconds goes on only while
+# this share of the alternatives meets each time that it doubles.
+_CHEAP_WAIT, _WORTH_WAITING = 1e10, 0.1
 
 
 class _PoolValues:
-    """``f`` on a pool. A costly ``f`` is only evaluated on the rows that moved."""
+    """``f`` on a pool. A costly or thinned ``f`` is only evaluated on the rows that need it."""
 
     def __init__(self, functional: Functional, evaluate: Evaluator) -> None:
         self._evaluate, self._dim = evaluate, functional.run.tape.dim
@@ -35,24 +41,56 @@ class _PoolValues:
         )
         self._pool: Pool | None = None
 
-    def __call__(self, pool: Pool, chain_ids: Tensor, context: Rows) -> Tensor:
+    def __call__(self, pool: Pool, windows: Windows, chain_ids: Tensor, context: Rows) -> Tensor:
         is_new = pool is not self._pool
         if is_new:
-            self._pool, self._windows = pool, pool.live.states[..., : self._dim]
+            self._pool, self._windows = pool, pool.live.states[:, :: windows.thin, : self._dim]
         inputs = (
             self._windows,
             chain_ids[pool.live.chain] if self._needs_chains else pool.slot,
             *context,
         )
-        if not self._selective:
+        if not self._selective and windows.thin == 1:
             return self._evaluate(*inputs)
         if is_new:
             self._values = self._evaluate(*inputs).clone()
-        elif len(rows := pool.moved.nonzero()[:, 0]):
+            return self._values
+        needed = pool.moved if windows.thin == 1 else windows.ends_at(pool.live.step)
+        if len(rows := needed.nonzero()[:, 0]):
             self._values.index_copy_(
                 0, rows, self._evaluate(*(x.index_select(0, rows) for x in inputs))
             )
         return self._values
+
+
+class _Patience:
+    """Decides how long to wait, beyond the end of the tape, for alternatives that are apart."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self.waited, self._spent = run, 0, 0.0
+        self._mark: tuple[int, float] = (0, math.inf)
+
+    def is_spent(self, apart: int) -> bool:
+        waited, before = self._mark
+        if self._run.settings.max_meeting_time is not None or self.waited < 2 * waited:
+            return False
+        self._mark = self.waited, apart
+        return self._spent > _CHEAP_WAIT and apart > (1 - _WORTH_WAITING) * before
+
+    def wait(self, steps: int, chains: int, apart: int) -> None:
+        step_cost = self._run.stepper.step_cost
+        self._spent += steps * (step_cost(chains) + step_cost(apart))
+        self.waited += steps
+
+
+def _warn_of_unmet(functional: Functional, unmet: int, count: int, steps: int) -> None:
+    stationary = not functional.run.settings.finite and not functional.lag
+    score = "estimator='score', which needs no alternatives, or " if stationary else ""
+    functional.run.warn(
+        f"{unmet:,} of {count:,} alternatives ({unmet / count:.2%}) had not met the primal chain "
+        f"after {steps:,} steps and were cut off, which biases the gradient. Use {score}a proposal "
+        "that mixes faster, or raise max_meeting_time."
+    )
 
 
 def follow(
@@ -66,20 +104,21 @@ def follow(
 
     ``watch`` sees the pool before each sweep along the run's own tape.
     """
-    run, lag = functional.run, functional.lag
-    stepper, cap = run.stepper, run.settings.max_meeting_time + lag
+    run, span, thin = functional.run, functional.windows.span, functional.windows.thin
+    stepper, cap = run.stepper, (run.settings.max_meeting_time or _LONGEST_WAIT) + span
     rows = min(run.density.cost.pool_rows, functional.cost.chunk_rows)
     values = _PoolValues(functional, evaluate)
 
     def observe(pool: Pool, chain_ids: Tensor, context: Rows) -> Tensor:
         if watch is not None and windows is functional.windows:
             watch(pool)
-        return values(pool, chain_ids, context)
+        return values(pool, windows, chain_ids, context)
 
-    windows, waiting = functional.windows, branches.alternatives(lag)
+    windows, waiting = functional.windows, branches.alternatives(span)
     owners = torch.arange(len(branches), device=branches.chain.device)
     times, unmet, totals = torch.full_like(owners, -1), 0, None
     length = min(max(int(stepper.proposal._mixing_time(run.tape.dim)), 8), _LONGEST_EXTENSION)
+    patience = _Patience(run)
     with Progress(run.settings.progress, "alternatives", len(branches)) as progress:
         while True:
             sweep = new_sweep(
@@ -89,10 +128,12 @@ def follow(
             totals = sweep.totals if totals is None else totals.index_add_(0, owners, sweep.totals)
             met = waiting.streak > 0
             times[owners[met]] = (waiting.age - waiting.streak + 1)[met]
-            at_end = (waiting.streak <= lag) & (waiting.step == windows.tape.steps)
+            at_end = (waiting.streak <= span) & (waiting.step == windows.tape.steps)
             if not run.settings.finite:
                 at_end &= waiting.age < cap
-            unmet += int(((waiting.streak <= lag) & ~at_end).sum())
+                if patience.is_spent(int(at_end.sum())):
+                    at_end, cap = torch.zeros_like(at_end), patience.waited + span
+            unmet += int(((waiting.streak <= span) & ~at_end).sum())
             if run.settings.finite or not at_end.any():
                 break
             progress.advance(0)
@@ -100,15 +141,13 @@ def follow(
             chains, chain = waiting.chain.unique(return_inverse=True)
             waiting = replace(waiting, chain=chain, step=torch.zeros_like(chain))
             steps = min(length, max(_EXTENSION_ELEMENTS // (len(chains) * run.tape.width), 1))
+            steps = thin * math.ceil(steps / thin)
+            patience.wait(steps, len(chains), len(waiting))
             tape = stepper.run(Start.after(windows.tape).of_chains(chains), steps)
-            windows = Windows(tape, lag, 1, windows.last_states(chains))
+            windows = windows.continued(tape, chains)
             length = min(2 * length, _LONGEST_EXTENSION)
 
     run.meeting_times = times
     if unmet:
-        warn(
-            f"{unmet:,} of {len(branches):,} alternatives ({unmet / len(branches):.2%}) had not "
-            f"met the primal chain after {cap - lag:,} steps and were cut off, which biases the "
-            "gradient. Use a proposal that mixes faster, or raise max_meeting_time."
-        )
+        _warn_of_unmet(functional, unmet, len(branches), cap - span)
     return totals

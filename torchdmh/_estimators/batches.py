@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._errors import warn
 from .functional import Functional
 
 _ENOUGH_GROUPS, _MOST_GROUPS, _FEW_GROUPS = 32, 64, 8
@@ -25,13 +24,14 @@ def autocorrelation_time(functional: Functional) -> float:
     if draws < 8:
         return float(draws)
     chains = max(_MOST_NUMBERS // (16 * draws), 1)
-    index = windows.index[:chains, windows.first :]
+    index = windows.index[:chains]
     table = (
         functional.values
         if functional.is_small
         else functional.table(windows, lambda *x: functional.evaluate(*x)[:, :15])
     )
-    values = torch.cat([table[:, :15][index], tape.log_prob[:chains, windows.first :, None]], 2)
+    log_prob = tape.log_prob[:chains, windows.first :: windows.thin, None]
+    values = torch.cat([table[:, :15][index], log_prob], 2)
     values = values - values[:, :1]
     values -= values.mean(1, keepdim=True)
     variance = values.square().mean((0, 1))
@@ -53,6 +53,7 @@ class Groups:
     chains: int
     first_step: int
     steps: int
+    thin: int
     bundles: int
     batches: int
 
@@ -67,11 +68,12 @@ class Groups:
             batches = min(-(-_MOST_GROUPS // bundles), max(int(longest), 1))
         if bundles * batches < _FEW_GROUPS:
             batches = max(batches, min(2, windows.per_chain) if bundles == 1 else 1)
-            warn(
+            run.warn(
                 f"The standard error rests on only {bundles * batches} groups of draws, so it is "
                 f"rough. Take more steps{'' if run.density.context else ' or more chains'}."
             )
-        return cls(chains, windows.first - 1, windows.per_chain, bundles, batches)
+        steps = windows.per_chain * windows.thin
+        return cls(chains, windows.first_transition, steps, windows.thin, bundles, batches)
 
     def __len__(self) -> int:
         return self.bundles * self.batches
@@ -80,7 +82,9 @@ class Groups:
         return chain * self.bundles // self.chains
 
     def _batch(self, step: Tensor) -> Tensor:
-        return (step - self.first_step).clamp(min=0) * self.batches // self.steps
+        # A batch holds whole draws, each with the transitions that led to it.
+        draw = (step - self.first_step).clamp(min=0) // self.thin
+        return draw * self.batches // (self.steps // self.thin)
 
     def of_places(self, chain: Tensor, step: Tensor) -> Tensor:
         return self._bundle(chain) * self.batches + self._batch(step)

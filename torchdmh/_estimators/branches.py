@@ -86,13 +86,16 @@ class Branches:
         proposed, current = log_prob.chunk(2)
         return proposed - current
 
-    def alternatives(self, lag: int) -> Alternatives:
-        """Each branch point's alternative, just after it took the other decision."""
+    def alternatives(self, span: int) -> Alternatives:
+        """Each branch point's alternative, just after it took the other decision.
+
+        Each carries the ``span`` states before that too.
+        """
         tape, rejected = self.tape, self.weight > 0
         move = self.chain * tape.steps + self.step
-        back = (torch.arange(lag + 1, device=move.device) - 1).clamp(min=0)
+        back = (torch.arange(span + 1, device=move.device) - 1).clamp(min=0)
         index = (move + self.chain)[:, None] - back.minimum(self.step[:, None])
-        states = take_rows(tape.states, index.view(-1)).view(len(move), lag + 1, tape.width)
+        states = take_rows(tape.states, index.view(-1)).view(len(move), span + 1, tape.width)
         states[:, 0] = torch.where(rejected[:, None], take_rows(tape.proposals, move), states[:, 0])
         return Alternatives(
             self.chain.clone(),

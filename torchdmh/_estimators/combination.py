@@ -11,7 +11,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._errors import warn
+from .._errors import Warner
 from .batches import Groups
 
 _FALSE_ALARMS = 1e-4
@@ -41,7 +41,7 @@ def _disagree(coupled: Tensor, score: Tensor, shares: Tensor) -> Tensor:
     return blind | (gap > _threshold(gap.numel(), len(shares)) * error + rounding)
 
 
-def combine(coupled: Tensor, score: Tensor, groups: Groups) -> Tensor:
+def combine(coupled: Tensor, score: Tensor, groups: Groups, warn: Warner) -> Tensor:
     shares = groups.shares(coupled.device)
     if (disagree := _disagree(coupled, score, shares)).any():
         warn(

@@ -13,12 +13,12 @@ from .._engine import memory
 from .._engine.pool import Reference
 from .._engine.run import Run, spread
 from .._errors import check_count
-from .._kernels.records import Outcome, Tape
 from .._target.checks import Fingerprint, changed_error, check_rowwise, identical
 from .._target.cost import Cost
 from .._target.density import compiled
 from .._target.layout import Layout
 from .._target.modes import exact_mode
+from .windows import Windows
 
 _PROBE_ROWS = 16
 # Above this many numbers, values are recomputed rather than stored.
@@ -26,56 +26,6 @@ STORED_NUMBERS = 1 << 26
 
 # From windows, their global chains and their context to (rows, outputs) float64 values.
 Evaluator = Callable[..., Tensor]
-
-
-class Windows:
-    """The distinct windows of ``lag + 1`` states that end on a tape at state ``first`` or later.
-
-    A rejection repeats a state, so ``f`` and the density are only needed where a window changed.
-    ``history`` holds the ``lag`` states before the tape, if windows may reach back that far.
-    """
-
-    def __init__(self, tape: Tape, lag: int, first: int, history: Tensor | None = None) -> None:
-        self.tape, self.lag, self.first = tape, lag, first
-        self._states = tape.states if history is None else torch.cat([history, tape.states], 1)
-        accepted = tape.outcome == Outcome.ACCEPTED
-        self._changed = torch.zeros_like(tape.log_prob, dtype=torch.bool)
-        for back in range(min(lag + 1, tape.steps)):
-            self._changed[:, back + 1 :] |= accepted[:, : tape.steps - back]
-        self._changed[:, : first + lag + 1] = True
-        self._changed[:, :first] = False
-        self.chain, self.step = self._changed.nonzero(as_tuple=True)
-
-    def __len__(self) -> int:
-        return len(self.chain)
-
-    @property
-    def per_chain(self) -> int:
-        """Windows in each chain, repeats included."""
-        return self.tape.steps + 1 - self.first
-
-    @cached_property
-    def repeats(self) -> Tensor:
-        """How often each distinct window occurs, as float64."""
-        starts = self.chain * self.per_chain + self.step - self.first
-        return starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])).double()
-
-    @cached_property
-    def index(self) -> Tensor:
-        """``(chains, steps + 1)``: the distinct window that ends at each state."""
-        return self._changed.view(-1).cumsum(0).sub_(1).clamp_(min=0).view_as(self._changed)
-
-    def last_states(self, chains: Tensor) -> Tensor | None:
-        """The ``history`` of a tape that continues these chains."""
-        return self._states[chains, -self.lag - 1 : -1] if self.lag else None
-
-    def at(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Some windows, ``(rows, lag + 1, dim)`` and newest first, and their global chains."""
-        chain, length = self.chain[rows], self._states.shape[1]
-        newest = chain * length + self.step[rows] + (length - self.tape.steps - 1)
-        index = newest[:, None] - torch.arange(self.lag + 1, device=chain.device)
-        windows = self._states.flatten(0, 1)[:, : self.tape.dim].index_select(0, index.view(-1))
-        return windows.view(len(chain), self.lag + 1, -1), self.tape.chain_ids[chain]
 
 
 def chunks(count: int, size: int) -> list[slice]:
@@ -98,7 +48,7 @@ class Functional:
                 f"lag={lag} needs at least {lag + 1} draws in each chain, but num_steps is "
                 f"{run.settings.num_steps}."
             )
-        self.windows = Windows(run.tape, lag, run.burn + 1 + lag)
+        self.windows = Windows.of(run, lag)
         probe = self.windows.at(spread(len(self.windows), _PROBE_ROWS, run.tape.states.device))
         inputs = probe[0], *run.density.rows(probe[1])
         self.dtype = self._find_layout(*inputs)
@@ -196,7 +146,7 @@ class Functional:
     def reference(self, windows: Windows, evaluate: Evaluator) -> Reference:
         whole = windows is self.windows and evaluate == self.evaluate
         values = self.values if whole else self.table(windows, evaluate)
-        return Reference(values, windows.index, windows.first)
+        return Reference(values, windows.index_by_state, windows.first, windows.thin)
 
     @cached_property
     def values(self) -> Tensor:
@@ -236,10 +186,9 @@ def on_draws(run: Run, function: Callable[..., dict[str, Tensor]]) -> dict[str, 
     density, parts = run.density, []
     with exact_mode(run.tape.states.device):
         run.verify()
-        windows = Windows(run.tape, 0, run.burn + 1)
+        windows = Windows.of(run)
         for rows in chunks(len(windows), density.eager_cost.chunk_rows):
             states, chain_ids = windows.at(rows)
             context = density.context.arguments(density.rows(chain_ids))
             parts.append(function(density.layout.unflatten(states[:, 0]), *context))
-        index = windows.index[:, windows.first :]
-        return {key: torch.cat([part[key] for part in parts])[index] for key in parts[0]}
+        return {key: torch.cat([part[key] for part in parts])[windows.index] for key in parts[0]}

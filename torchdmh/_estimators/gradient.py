@@ -92,7 +92,7 @@ def estimate_gradient(
         total += score_parts()
     elif in_draws:
         score = score_parts()
-        total += combine(parts(Coupled(functional, rescale, keep)), score, groups)
+        total += combine(parts(Coupled(functional, rescale, keep)), score, groups, run.warn)
     if in_f:
         terms = Pathwise(functional, rescale)
         pathwise = parts(terms)

@@ -111,7 +111,7 @@ class Coupled(Stochastic):
         self, functional: Functional, rescale: Rescaling | None, keep: float | str
     ) -> None:
         super().__init__(functional, rescale)
-        first_step = 0 if self.run.settings.finite else functional.windows.first - 1
+        first_step = 0 if self.run.settings.finite else functional.windows.first_transition
         self.branches = Branches.choose(self.run, first_step, keep)
         self.chain, self.step = self.branches.chain, self.branches.step
         self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2

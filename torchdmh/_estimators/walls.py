@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._engine.rows import take_rows
 from .._engine.run import Run, spread
-from .._errors import warn
 from .._kernels.records import Outcome
 from .._target.stand_ins import StandIns
 from ..proposals import SingleSite
@@ -47,7 +46,7 @@ def warn_if_support_moves(run: Run) -> None:
     state_fits, inside_fits, outside_fits = values.isfinite().chunk(3)
     # If the state itself no longer fits, the nudge has only made a parameter invalid.
     if (massive & state_fits & (outside_fits | ~inside_fits)).any():
-        warn(
+        run.warn(
             "The support of log_prob moves with a tensor that requires grad, so the gradient in "
             "that tensor is wrong: it misses the mass that crosses the boundary. Sample a "
             "variable with a fixed support, and transform it inside log_prob and f."

@@ -158,9 +158,10 @@ class Sweep:
     pool: Pool
     waiting: Alternatives
     count: int
-    window: int  # lag + 1
+    window: int  # lag * thin + 1
     outputs: int
     count_from: int  # the first state whose f counts
+    thin: int  # states from one that counts to the next
     cap: int  # the greatest age
     values: Tensor  # (distinct windows, outputs): f on the primal
     value_index: Tensor  # (chains, steps + 1): row of `values`

@@ -91,7 +91,7 @@ def _assign(to: Alternatives, rows: Tensor, source: Alternatives) -> None:
 def _settle(r: Sweep, log_prob: Tensor, correction: Tensor | None, values: Tensor) -> None:
     tape, pool, live = r.tape, r.pool, r.pool.live
     active = pool.slot >= 0
-    counted = active & (live.step >= r.count_from)
+    counted = active & (live.step >= r.count_from) & ((live.step - r.count_from) % r.thin == 0)
     difference = values - r.values[r.value_index[live.chain, live.step]]
     pool.totals.add_(torch.where(counted[:, None], difference, 0))
 

@@ -86,6 +86,11 @@ class Proposal(ABC):
         """Roughly the steps between independent draws on an easy target."""
         return 3 * dim + 3
 
+    @property
+    def _evaluations(self) -> float:
+        """Calls of the target in one transition."""
+        return 1
+
 
 def select(point: Point, rows: Tensor) -> Point:
     grad = None if point.grad is None else point.grad[rows]

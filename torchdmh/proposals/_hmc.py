@@ -26,7 +26,8 @@ class HMC(MALA):
     """Hamiltonian trajectories of jittered length, with common momenta for coupled chains.
 
     Common momenta bring two chains close but never together, so one transition in four is a
-    coupled ``MALA`` step. A divergent trajectory is rejected and counted.
+    coupled ``MALA`` step. Its clipped drift also frees a chain from where every trajectory
+    overshoots, as beside a wall. A divergent trajectory is rejected and counted.
 
     Args:
         step_size: With ``None``, warm-up learns it, and ``scale_tril`` too unless that is given.
@@ -36,7 +37,6 @@ class HMC(MALA):
     """
 
     _order = 2
-    _largest_kick = math.inf
 
     def __init__(
         self,
@@ -52,13 +52,13 @@ class HMC(MALA):
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
         momentum, langevin, jitter = self._randomness(current, rng)
-        velocity = momentum + jitter * self._half_kick(current)
+        velocity = momentum + jitter * self._half_kick(current, langevin)
         position = current.position + self._factor.times(jitter * velocity)
         return self._finish(current, momentum, velocity, position, langevin, jitter, target)
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
         momentum, langevin, jitter = self._randomness(current, primal.rng)
-        kick = jitter * self._half_kick(current)
+        kick = jitter * self._half_kick(current, langevin)
         reflected = self._reflected(current, primal, momentum, rng)
         velocity = torch.where(
             langevin, self._factor.solve(reflected - current.position), momentum + kick
@@ -87,7 +87,7 @@ class HMC(MALA):
     ) -> Move:
         """Completes trajectories whose first leapfrog step has led to ``position``."""
         point = target(position)
-        final = velocity + jitter * self._half_kick(point)
+        final = velocity + jitter * self._half_kick(point, langevin)
         rows = (~langevin[:, 0] & point.log_prob.isfinite()).nonzero()[:, 0]
         if len(rows) and self.num_leapfrog != 1:
             end, final[rows] = self._leapfrog(
@@ -99,7 +99,8 @@ class HMC(MALA):
         correction = kinetic_loss(momentum, final)
         error = point.log_prob - current.log_prob + correction
         # Such a move would never be accepted anyway, so naming it leaves the kernel as it is.
-        diverged = ~(error > -_DIVERGENCE) & (point.log_prob != -math.inf)
+        # One that left the support is counted as that, whether the density there is -inf or NaN.
+        diverged = ~(error > -_DIVERGENCE) & (point.log_prob > -math.inf)
         return Move(point, correction.masked_fill_(diverged, math.nan))
 
     def _leapfrog(
@@ -107,19 +108,23 @@ class HMC(MALA):
     ) -> tuple[Point, Tensor]:
         assert self.num_leapfrog is not None
         for _ in range(self.num_leapfrog - 1):
-            velocity = torch.addcmul(velocity, jitter, self._half_kick(point), value=2)
+            velocity = torch.addcmul(velocity, jitter, self._half_kick(point, False), value=2)
             position = point.position + self._factor.times(jitter * velocity)
             # A trajectory that meets a non-finite density stays there, and is rejected.
             point = target(
                 torch.where(point.log_prob.isfinite()[:, None], position, point.position)
             )
-        return point, velocity + jitter * self._half_kick(point)
+        return point, velocity + jitter * self._half_kick(point, False)
 
     def _ideal(self, dim: int) -> tuple[float, float]:
         return 1.4 * dim**-0.25, 0.8
 
     def _mixing_time(self, dim: int) -> float:
         return 3
+
+    @property
+    def _evaluations(self) -> float:
+        return self.num_leapfrog or 1
 
     def _prepare(self, start: Tensor, layout: Layout) -> HMC:
         frozen = super()._prepare(start, layout)

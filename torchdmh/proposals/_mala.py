@@ -12,6 +12,8 @@ from ._base import Move, Point, Target, Transition
 from ._gaussian import Factor, Gaussian, check_positive, check_tril, reflect
 from ._random import Random
 
+_LARGEST_KICK = 1.5
+
 
 class MALA(Gaussian):
     """Langevin steps, with the reflection-maximal coupling of their drifted means.
@@ -27,7 +29,6 @@ class MALA(Gaussian):
 
     needs_grad = True
     _order = 3
-    _largest_kick = 1.5
 
     def __init__(
         self, step_size: float | Tensor | None = None, *, scale_tril: Tensor | None = None
@@ -56,10 +57,13 @@ class MALA(Gaussian):
     def _noise(current: Point, rng: Random) -> Tensor:
         return rng.normal(current.position.shape[1]).to(current.position.dtype)
 
-    def _half_kick(self, point: Point) -> Tensor:
+    def _half_kick(self, point: Point, clipped: Tensor | bool = True) -> Tensor:
+        """``clipped`` may differ by row, as ``(batch, 1)``."""
         assert point.grad is not None
         kick = self._factor.transposed_times(point.grad).mul_(0.5)
-        return kick.clamp_(-self._largest_kick, self._largest_kick)
+        if isinstance(clipped, Tensor):
+            return torch.where(clipped, kick.clamp(-_LARGEST_KICK, _LARGEST_KICK), kick)
+        return kick.clamp_(-_LARGEST_KICK, _LARGEST_KICK) if clipped else kick
 
     def _reflected(self, current: Point, primal: Transition, noise: Tensor, rng: Random) -> Tensor:
         """The alternative's Langevin proposal, given that the primal's used ``noise``."""

@@ -120,5 +120,4 @@ class SensitivityReport:
         return {label: row for owner, label, row in labelled if sites is None or owner in sites}
 
     def _draws(self) -> Tensor:
-        windows = self._functional.windows
-        return self._functional.values[windows.index[:, windows.first :]]
+        return self._functional.values[self._functional.windows.index]

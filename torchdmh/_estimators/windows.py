@@ -1,0 +1,84 @@
+"""The draws on a tape, as the windows that ``f`` takes."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._engine.run import Run
+from .._kernels.records import Outcome, Tape
+
+
+class Windows:
+    """The distinct windows of ``lag + 1`` draws that end on a tape at state ``first`` or later.
+
+    Draws are ``thin`` states apart. A rejection repeats a state, so ``f`` and the density are only
+    needed where a window changed. ``history`` holds the ``span`` states before the tape, if windows
+    may reach back that far.
+    """
+
+    def __init__(
+        self, tape: Tape, lag: int, thin: int, first: int, history: Tensor | None = None
+    ) -> None:
+        self.tape, self.lag, self.thin, self.first = tape, lag, thin, first
+        self.span = lag * thin
+        self._states = tape.states if history is None else torch.cat([history, tape.states], 1)
+        moved = tape.outcome[:, first:] == Outcome.ACCEPTED
+        if thin > 1:
+            moved = moved.view(tape.chains, moved.shape[1] // thin, thin).any(2)
+        self.per_chain = moved.shape[1] + 1  # windows in each chain, repeats included
+        self._changed = moved.new_zeros(tape.chains, self.per_chain)
+        for back in range(min(lag + 1, self.per_chain)):
+            self._changed[:, back + 1 :] |= moved[:, : self.per_chain - 1 - back]
+        self._changed[:, : lag + 1] = True
+        self.chain, self._draw = self._changed.nonzero(as_tuple=True)
+        self.step = first + thin * self._draw
+
+    @classmethod
+    def of(cls, run: Run, lag: int = 0) -> Windows:
+        thin = run.settings.thin
+        return cls(run.tape, lag, thin, run.burn + (1 + lag) * thin)
+
+    def continued(self, tape: Tape, chains: Tensor) -> Windows:
+        """The windows on a ``tape`` that continues these chains."""
+        history = self._states[chains, -self.span - 1 : -1] if self.lag else None
+        return Windows(tape, self.lag, self.thin, self.thin, history)
+
+    def __len__(self) -> int:
+        return len(self.chain)
+
+    @property
+    def first_transition(self) -> int:
+        """From here on, the tape has ``thin`` transitions for each window."""
+        return self.first - self.thin
+
+    @cached_property
+    def repeats(self) -> Tensor:
+        """How often each distinct window occurs, as float64."""
+        starts = self.chain * self.per_chain + self._draw
+        return starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])).double()
+
+    @cached_property
+    def index(self) -> Tensor:
+        """``(chains, per_chain)``: which of the distinct windows each one is."""
+        return self._changed.view(-1).cumsum(0).sub_(1).view_as(self._changed)
+
+    @cached_property
+    def index_by_state(self) -> Tensor:
+        """``(chains, steps + 1)``: the same, at the state where each window ends."""
+        index = torch.zeros_like(self.tape.log_prob, dtype=torch.int64)
+        index[:, self.first :: self.thin] = self.index
+        return index
+
+    def ends_at(self, step: Tensor) -> Tensor:
+        return (step >= self.first) & ((step - self.first) % self.thin == 0)
+
+    def at(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """Some windows, ``(rows, lag + 1, dim)`` and newest first, and their global chains."""
+        chain, length = self.chain[rows], self._states.shape[1]
+        newest = chain * length + self.step[rows] + (length - self.tape.steps - 1)
+        index = newest[:, None] - torch.arange(0, self.span + 1, self.thin, device=chain.device)
+        windows = self._states.flatten(0, 1)[:, : self.tape.dim].index_select(0, index.view(-1))
+        return windows.view(len(chain), self.lag + 1, -1), self.tape.chain_ids[chain]
