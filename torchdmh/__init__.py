@@ -10,7 +10,16 @@ from ._estimators.gradient import Estimate
 from ._sample import sample
 from ._sampler import Sampler
 from ._tune import tune
-from .proposals import HMC, MALA, FromDistribution, Independence, Proposal, RandomWalk, SingleSite
+from .proposals import (
+    HMC,
+    MALA,
+    FromDistribution,
+    Independence,
+    Mixture,
+    Proposal,
+    RandomWalk,
+    SingleSite,
+)
 
 __version__ = "0.1.0"
 
@@ -21,6 +30,7 @@ __all__ = [
     "Estimate",
     "FromDistribution",
     "Independence",
+    "Mixture",
     "PerformanceWarning",
     "Proposal",
     "RandomWalk",

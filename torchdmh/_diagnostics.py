@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._engine.run import Run, spread
+from ._engine.rows import spread
+from ._engine.run import Run
 from ._errors import import_extra
 from ._estimators.alternatives import follow
 from ._estimators.branches import Branches
@@ -50,6 +51,7 @@ class Summary(Table):
             "Proposals rejected: {nan:,} NaN, {outside:,} outside the support, {divergent:,} "
             "divergent".format(**self.rejected),
             f"Meeting times: {_describe(self.meeting_times)}",
+            *([] if run.doubt is None else [f"Unreliable. {run.doubt}"]),
         ]
         super().__init__(labels, columns, notes)
 

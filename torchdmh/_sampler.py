@@ -4,55 +4,22 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from ._chains import Chains
-from ._engine.adaptation import Tuning, follow_target
+from ._checkpoint import Codec, Memory
 from ._engine.run import Settings, choose_seed, simulate
+from ._engine.warmup.following import follow_target
 from ._errors import WarnOnce
 from ._target.cost import Cost
 from ._target.density import Model
 from ._target.layout import State, flatten_init, split
 from ._target.modes import exact_mode, never_compiled
-from .proposals._gaussian import Gaussian
 
-_FORMAT = 1
-
-
-@dataclass(frozen=True)
-class _Memory:
-    """All that one call leaves for the next. It is replaced whole, or not at all."""
-
-    init: Tensor
-    seed: int
-    calls: int = 0
-    states: Tensor | None = None  # None until the chains are warm
-    context: dict[str, Tensor] | None = None  # the one that the states belong to
-    tuning: Tuning | None = None
-
-    def converted(self, convert: Callable[[Tensor], Tensor]) -> _Memory:
-        init, tuning = convert(self.init), self.tuning
-        return replace(
-            self,
-            init=init,
-            states=None if self.states is None else convert(self.states),
-            context=self.context and {key: convert(value) for key, value in self.context.items()},
-            tuning=tuning and Tuning(tuning.step, tuning.tril.to(init.device)),
-        )
-
-    def fitted_to(self, init: Tensor) -> _Memory:
-        """A copy on ``init``'s device, with states of its dtype."""
-        rows = self.init if self.states is None else self.states
-        widths = {rows.shape[-1], init.shape[1] if self.tuning is None else len(self.tuning.tril)}
-        if self.init.shape != init.shape or len(rows) > len(init) or widths != {init.shape[1]}:
-            raise ValueError("The checkpoint is damaged: its tensors do not have its own shapes.")
-        copy = self.converted(lambda tensor: tensor.to(init.device, copy=True))
-        states = None if copy.states is None else copy.states.to(init.dtype)
-        return replace(copy, init=copy.init.to(init.dtype), states=states)
+_EXTRA_STATE, _ENTRY = "_extra_state", "_chains_"
 
 
 def _named(context: State | None) -> dict[str, Tensor] | None:
@@ -60,15 +27,6 @@ def _named(context: State | None) -> dict[str, Tensor] | None:
         return None
     keys, tensors = split("context", context)
     return dict(zip(keys or ("",), tensors, strict=True))
-
-
-def _same(old: dict[str, Tensor] | None, new: dict[str, Tensor] | None) -> bool:
-    if old is None or new is None or old.keys() != new.keys():
-        return old is new
-    return all(
-        old[key].dtype == new[key].dtype and torch.equal(old[key].to(new[key].device), new[key])
-        for key in old
-    )
 
 
 def _call_seed(seed: int, call: int) -> int:
@@ -102,7 +60,8 @@ class Sampler(nn.Module):
         self.log_prob = log_prob
         self._settings = Settings(num_steps, **options)
         self._layout, rows = flatten_init(init)
-        self._memory = _Memory(rows.detach().clone(), choose_seed(seed))
+        self._codec = Codec(self._layout, self._settings.proposal)
+        self._memory = Memory(rows.detach().clone(), choose_seed(seed))
         # In a list, so that a Parameter is not registered a second time.
         self._default_context = [context]
         self._cost: Cost | None = None
@@ -119,13 +78,15 @@ class Sampler(nn.Module):
         ``init`` and warm up again. It may have fewer rows than ``init``, as a last minibatch does.
         """
         memory, settings = self._memory, self._settings
+        tuning = memory.tuning
         context = self._default_context[0] if context is None else context
         named = _named(context)
-        if memory.states is not None and _same(memory.context, named):
+        if memory.states is not None and memory.continues(named):
             states, settings = memory.states, replace(settings, warmup=0)
         else:
             first = next(iter(named.values())) if named else memory.init
             states = memory.init[: len(first) if first.dim() and len(first) else None]
+            tuning = tuning and replace(tuning, modes=None)
 
         run = simulate(
             self.log_prob,
@@ -133,16 +94,15 @@ class Sampler(nn.Module):
             context,
             settings,
             _call_seed(memory.seed, memory.calls),
-            tuning=memory.tuning,
+            tuning=tuning,
             cost=self._cost,
             chains_per_rank=len(memory.init),
             warn=self._warn,
         )
         with exact_mode(states.device):
             tuning = run.tuning
-            if tuning is not None:
-                assert isinstance(run.template, Gaussian)
-                tuning = follow_target(tuning, run.template, run.tape, within_chains=bool(named))
+            if run.family is not None and tuning is not None:
+                tuning = follow_target(run.family, tuning, run.stepper, run.tape)
             after = replace(
                 memory,
                 calls=memory.calls + 1,
@@ -167,38 +127,25 @@ class Sampler(nn.Module):
             self._default_context = [convert(context)]
         return super()._apply(fn, recurse)
 
-    def _description(self) -> dict[str, Any]:
-        proposal = self._settings.proposal
-        return {
-            "chains": len(self._memory.init),
-            "keys": self._layout.keys and list(self._layout.keys),
-            "shapes": [list(shape) for shape in self._layout.shapes],
-            "proposal": "RandomWalk" if proposal is None else type(proposal).__name__,
-        }
-
     def get_extra_state(self) -> dict[str, Any]:
-        memory = self._memory.converted(torch.clone)
-        tuning = memory.tuning and {"step": memory.tuning.step, "tril": memory.tuning.tril.clone()}
-        return {"format": _FORMAT, **self._description(), **vars(memory), "tuning": tuning}
+        """The sampler's own entries of its ``state_dict()``."""
+        return self._codec.write(self._memory)
 
     def set_extra_state(self, state: Any) -> None:
-        version = state.get("format") if isinstance(state, Mapping) else None
-        if not isinstance(version, int):
-            raise ValueError("This is not a Sampler's checkpoint: it has no format version.")
-        if version > _FORMAT:
-            raise ValueError(
-                f"The checkpoint has format {version}, but this torchdmh reads formats up to "
-                f"{_FORMAT}. Upgrade torchdmh."
-            )
-        missing = [key for key in (*self._description(), *vars(self._memory)) if key not in state]
-        if missing:
-            raise ValueError(f"The checkpoint is incomplete: it lacks {', '.join(missing)}.")
-        for key, own in self._description().items():
-            if state[key] != own:
-                raise ValueError(
-                    f"The checkpoint has {key} {state[key]}, but this Sampler has {own}. Build the "
-                    "Sampler with the same init and kind of proposal."
-                )
-        fields: dict[str, Any] = {key: state[key] for key in vars(self._memory)}
-        fields["tuning"] = state["tuning"] and Tuning(**state["tuning"])
-        self._memory = _Memory(**fields).fitted_to(self._memory.init)
+        self._memory = self._codec.read(state, self._memory)
+
+    # nn.Module would nest the extra state as a dict, and a state dict should hold tensors only.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        extra = destination.pop(prefix + _EXTRA_STATE)
+        destination.update({f"{prefix}{_ENTRY}{key}": value for key, value in extra.items()})
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        # This is load_state_dict's own copy of the user's dict.
+        own = [key for key in state_dict if key.startswith(prefix + _ENTRY)]
+        entries = {key.removeprefix(prefix + _ENTRY): state_dict.pop(key) for key in own}
+        if entries:
+            state_dict.setdefault(prefix + _EXTRA_STATE, entries)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -24,6 +24,7 @@ from ._target.layout import State, flatten_init
 from ._target.modes import exact_mode
 from .proposals import RandomWalk, TuningHistory
 from .proposals._gaussian import Factor, check_positive
+from .proposals._jump import without_jump
 
 _TRANSITIONS_PER_ITERATION = 6144
 _MEMORY = 0.9  # of the running covariance
@@ -88,13 +89,14 @@ def tune(
     check_choice("objective", objective, ("trace", "det"))
     check_positive("lr", lr)
     check_count("num_iterations", num_iterations)
-    if proposal is not None and type(proposal) is not RandomWalk:
+    given = proposal and without_jump(proposal)
+    if given is not None and type(given) is not RandomWalk:
         raise TypeError(f"tune fits a RandomWalk, but proposal is {proposal!r}.")
     if num_steps is None:
         num_steps = math.ceil(_TRANSITIONS_PER_ITERATION / len(flatten_init(init)[1]))
-    settings = Settings(num_steps, warmup, proposal, compile=compile, progress=progress)
+    settings = Settings(num_steps, warmup, given, compile=compile, progress=progress)
     run = simulate(log_prob, init, None, settings, choose_seed(seed))
-    tape, density, first = run.tape, run.density, run.stepper.proposal
+    tape, density, first = run.tape, run.density, without_jump(run.stepper.proposal)
     assert isinstance(first, RandomWalk)
 
     with (

@@ -13,6 +13,7 @@ from ._target.density import Model as _Model
 from ._target.layout import Layout as _Layout
 from ._target.support import within_support as _within_support
 from .proposals import RandomWalk as _RandomWalk
+from .proposals._jump import without_jump as _without_jump
 
 _pyplot = _errors.import_extra("matplotlib.pyplot", "plot")
 _Axes = _typing.Any
@@ -160,6 +161,7 @@ def proposal(
     ax: _Axes = None,
 ) -> _Axes:
     """A random walk's one-standard-deviation ellipse about ``centre``, over a 2-D target."""
+    walk = _typing.cast(_RandomWalk, _without_jump(walk))
     if not isinstance(walk, _RandomWalk) or walk._adapts:
         raise ValueError(
             f"walk must be a RandomWalk with a scale, such as chains.proposal, but it is {walk!r}."

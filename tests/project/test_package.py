@@ -17,7 +17,7 @@ LAYERS = [
     "proposals",
     "_engine",
     "_estimators",
-    "_diagnostics",
+    "_diagnostics _checkpoint",
     "_chains",
     "_sample _sampler _tune",
     "plot",

@@ -1,4 +1,4 @@
-"""Warnings about a finished tape."""
+"""Looks at a finished tape for what would make its draws unreliable."""
 
 from __future__ import annotations
 
@@ -6,15 +6,41 @@ import torch
 
 from .._errors import Warner, name_chains
 from .._kernels.records import Outcome, Tape
-from ..proposals import Proposal, RandomWalk
+from ..proposals import RandomWalk
+from ..proposals._gaussian import Gaussian
+from ..proposals._mixture import leaves
+from .primal import Stepper
+from .rows import spread, take_rows
 
 _COARSEST_ROUNDING = 0.01
+_COARSEST_STATE = 0.05  # of a step
 _LOWEST_ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.01, 0.97
-_ENOUGH_STEPS = 200
+_ENOUGH_STEPS, _ENOUGH_MOVES = 200, 50
 _MOST_DIVERGENT = 0.01
+_FAILURE_PROBES, _FAILURE_DISTANCE, _MOST_FAILURES = 256, 1e-3, 0.03
 
 
-def check(tape: Tape, proposal: Proposal, dtype: torch.dtype, finite: bool, warn: Warner) -> None:
+def failure_rate(stepper: Stepper, tape: Tape, least: float) -> float:
+    """How often the density fails right beside a draw, as a barely singular Cholesky does.
+
+    It is only measured if more than ``least`` of the proposals failed.
+    """
+    failed = tape.outcome > Outcome.ACCEPTED
+    continuous = isinstance(leaves(stepper.proposal)[0], Gaussian)
+    if not continuous or not least * failed.numel() < failed.sum() < failed.numel():
+        return 0
+    # A little way towards a possible proposal, where there is no true wall.
+    move = (~failed).view(-1).nonzero()[:, 0]
+    move = move[spread(len(move), _FAILURE_PROBES, move.device)]
+    chain = move // tape.steps
+    beside = take_rows(tape.states, move + chain).lerp(
+        take_rows(tape.proposals, move), _FAILURE_DISTANCE
+    )
+    (values,) = stepper.density.in_chunks(beside[:, : tape.dim], tape.chain_ids[chain])
+    return float((~values.isfinite()).double().mean())
+
+
+def check_rounding(tape: Tape, dtype: torch.dtype, warn: Warner) -> None:
     """``dtype`` is that of the user's log density."""
     size = float(tape.log_prob[:, -1].abs().median())
     rounding = size * torch.finfo(dtype).eps
@@ -24,31 +50,65 @@ def check(tape: Tape, proposal: Proposal, dtype: torch.dtype, finite: bool, warn
             f"{rounding:.2g}, which biases draws and gradients. Use float64, or drop large "
             "constants from each term before summing."
         )
-    # A finite-horizon gradient is exact however the chain behaves.
-    if finite or tape.outcome.numel() < _ENOUGH_STEPS:
-        return
 
+
+def _lost_in_rounding(stepper: Stepper, tape: Tape) -> str | None:
+    local = leaves(stepper.proposal)[0]
+    if not isinstance(local, Gaussian):
+        return None
+    size = tape.states[:, -1, : tape.dim].abs().median(0).values
+    coarseness, index = (size * torch.finfo(size.dtype).eps / local._factor.conditional_scales).max(
+        0
+    )
+    if coarseness <= _COARSEST_STATE:
+        return None
+    return (
+        f"{stepper.density.labels[index]} is about {size[index]:.2g}, where {size.dtype} cannot "
+        "resolve a step. If the chains are running away along a flat or periodic direction, give "
+        "it a proper density. Otherwise use float64, or centre that coordinate."
+    )
+
+
+def _standing_still(stepper: Stepper, tape: Tape, adapted: bool) -> str | None:
     rates = (tape.outcome == Outcome.ACCEPTED).sum(1) / tape.steps
     rate, stuck = float(rates.mean()), rates < _LOWEST_ACCEPTANCE / 2
     if rate < _LOWEST_ACCEPTANCE:
-        warn(
-            f"The chains hardly move: {rate:.2%} of proposals were accepted. Use a smaller scale, "
-            "or give none so that warm-up learns it."
+        fix = (
+            "Warm up for longer."
+            if adapted
+            else "Use a smaller scale, or give none so that warm-up learns it."
         )
-    elif tape.steps * rate >= 50 and stuck.any():
-        warn(
-            f"Some chains hardly move: {name_chains(stuck)} accepted almost nothing. Start them "
-            "nearer the mode or, with context=, rescale the states so that one proposal fits all."
+        return f"The chains hardly move: {rate:.2%} of proposals were accepted. {fix}"
+    if tape.steps * rate >= _ENOUGH_MOVES and stuck.any():
+        fix = (
+            "Rescale the states so that one proposal fits every row of the context."
+            if stepper.density.context
+            else "Start them nearer the mode or, if they are in a funnel's neck, reparametrise."
         )
-    elif rate > _HIGHEST_ACCEPTANCE and isinstance(proposal, RandomWalk):
-        warn(
+        return f"Some chains hardly move: {name_chains(stuck)} accepted almost nothing. {fix}"
+    if rate > _HIGHEST_ACCEPTANCE and isinstance(stepper.proposal, RandomWalk) and not adapted:
+        return (
             f"The chains hardly move: their steps are so small that {rate:.1%} were accepted. Use "
             "a larger scale, or give none so that warm-up learns it."
         )
+    return None
 
+
+def symptoms(stepper: Stepper, tape: Tape, adapted: bool) -> list[str]:
+    """What the transitions show, each with its fix. ``adapted``: warm-up set the scale."""
+    if tape.outcome.numel() < _ENOUGH_STEPS:
+        return []
+    found = [_lost_in_rounding(stepper, tape), _standing_still(stepper, tape, adapted)]
     divergent = int((tape.outcome == Outcome.DIVERGENT).sum()) / tape.outcome.numel()
     if divergent > _MOST_DIVERGENT:
-        warn(
+        found.append(
             f"{divergent:.1%} of the transitions diverged, so part of the target may be out of "
             "reach. Use a smaller step_size, or reparametrise the model."
         )
+    if (failures := failure_rate(stepper, tape, _MOST_FAILURES)) > _MOST_FAILURES:
+        found.append(
+            f"log_prob fails at {failures:.0%} of the points right beside the draws, which pushes "
+            "them away from where it fails most. Use float64, or add more jitter before a Cholesky "
+            "factorisation."
+        )
+    return [symptom for symptom in found if symptom]

@@ -54,7 +54,8 @@ def available(device: torch.device) -> float:
     return min(limits)
 
 
-def check_tape_fits(chains: int, steps: int, row_bytes: int, device: torch.device) -> None:
+def check_tape_fits(chains: int, steps: int, row_bytes: int, device: torch.device) -> int:
+    """Returns the tape's size in bytes."""
     # Two rows, four float64 numbers and an outcome for each transition.
     size = chains * (steps + 1) * (2 * row_bytes + 33)
     if size > 64 << 20 and size > (free := available(device)):
@@ -63,3 +64,4 @@ def check_tape_fits(chains: int, steps: int, row_bytes: int, device: torch.devic
             f"{free / 1e9:,.1f} GB is available. Take fewer steps or chains, or average over "
             "several calls of a Sampler."
         )
+    return size

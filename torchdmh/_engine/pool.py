@@ -94,7 +94,7 @@ def _couple(
     coupled = stepper.proposal.couple(
         current, primal, target, Random(*key, live.age << 4 | Purpose.COUPLE)
     )
-    return submit(stepper.proposal, coupled, sweep.pool.candidates)
+    return submit(stepper.proposal, coupled, current, sweep.pool.candidates)
 
 
 def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> int:

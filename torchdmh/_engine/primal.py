@@ -50,6 +50,10 @@ class Start:
             tape.states[:, -1], tape.log_prob[:, -1], tape.chain_ids, tape.seed, step, acceptance
         )
 
+    def moved_to(self, density: Density, position: Tensor) -> Start:
+        point = Target(density.evaluate, density.rows(self.chain_ids))(position)
+        return replace(self, states=to_rows(point), log_prob=point.log_prob)
+
     def of_chains(self, rows: Tensor) -> Start:
         return replace(
             self,
@@ -133,7 +137,7 @@ class Stepper:
             current = to_point(tape.states[:, step], tape.log_prob[:, step], tape.dim)
             rng = Random(tape.seed, tape.chain_ids, cursor + tape.first_step, tag)
             move = self.proposal.propose(current, target, rng)
-            advance(*submit(self.proposal, move, primal.candidates))
+            advance(*submit(self.proposal, move, current, primal.candidates))
             progress.advance(1)
 
     def _walk(self, tape: Tape, cursor: Tensor, acceptance: float, progress: Progress) -> None:

@@ -16,12 +16,14 @@ from .._target.density import Density, Model
 from .._target.layout import Context, flatten_init
 from .._target.modes import exact_mode, refuse_transforms
 from ..proposals import Proposal, RandomWalk
-from ..proposals._gaussian import Gaussian
 from . import health, memory, speculation
-from .adaptation import Tuning
 from .primal import Start, Stepper
 from .progress import Progress
-from .warmup import Warmup
+from .rows import spread
+from .warmup.effort import Effort
+from .warmup.ensemble import Ensemble
+from .warmup.stages import Warmup
+from .warmup.tuning import Family, Tuning
 
 _FINGERPRINT_ROWS = 16
 
@@ -72,8 +74,9 @@ class Run:
     burn: int  # warm-up transitions at the start of the tape
     fingerprint: Fingerprint
     origin: Tensor  # the flat init, with its graph
-    template: Proposal  # the proposal before adaptation
+    family: Family | None  # the proposal before adaptation, if it adapts
     tuning: Tuning | None
+    doubt: str | None  # why the draws may be wrong
     warn: Warner
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
 
@@ -112,12 +115,6 @@ def choose_seed(seed: int | None) -> int:
     return check_count("seed", seed, minimum=0) % 2**63
 
 
-def spread(count: int, wanted: int, device: torch.device) -> Tensor:
-    """Up to ``wanted`` indices, evenly spread below ``count``."""
-    wanted = min(wanted, count)
-    return torch.arange(wanted, device=device) * count // max(wanted, 1)
-
-
 def _first_chain(chains: int) -> int:
     distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
     return torch.distributed.get_rank() * chains if distributed else 0
@@ -138,6 +135,24 @@ def _fingerprint(density: Density, tape: Tape) -> Fingerprint:
     return fingerprint
 
 
+def _sample(stepper: Stepper, start: Start, steps: int, settings: Settings) -> Tape:
+    with Progress(settings.progress, "sampling", steps) as progress:
+        return stepper.run(start, steps, progress)
+
+
+def _sample_warm(warmup: Warmup, settings: Settings) -> tuple[Settings, Stepper, Tape, str | None]:
+    """Warms up and samples, and does both again if the draws call for more effort."""
+    while True:
+        with Progress(settings.progress, "warm-up", settings.warmup) as progress:
+            warmup.run(settings.warmup, progress)
+        if warmup.effort is not None:
+            settings = replace(settings, thin=warmup.effort.thin)
+        stepper = warmup.ensemble.frozen()
+        tape = _sample(stepper, warmup.ensemble.start, settings.num_steps * settings.thin, settings)
+        if settings.warmup is not None or not warmup.works_harder(tape):
+            return settings, stepper, tape, warmup.final_verdict().doubt(stepper, tape)
+
+
 def simulate(
     log_prob: Any,
     init: Any,
@@ -149,11 +164,13 @@ def simulate(
     cost: Cost | None = None,
     chains_per_rank: int | None = None,
     warn: Warner = warn,
+    chooses_effort: bool = False,
 ) -> Run:
     """Checks the inputs, warms up and samples.
 
     A ``Sampler`` passes the ``tuning`` and ``cost`` of its last run; a known cost also means that
-    the density has been checked.
+    the density has been checked. With ``chooses_effort``, warm-up may replace the settings'
+    ``MALA`` and ``thin``.
     """
     refuse_transforms()
     wants_graph = torch.is_grad_enabled()
@@ -165,7 +182,7 @@ def simulate(
         position = origin.detach().clone(memory_format=torch.contiguous_format)
         template = (settings.proposal or RandomWalk())._prepare(position, layout)
         row_bytes = layout.size * position.element_size() * (1 + template.needs_grad)
-        memory.check_tape_fits(chains, steps, row_bytes, device)
+        tape_bytes = memory.check_tape_fits(chains, steps, row_bytes, device)
 
         first_chain = _first_chain(chains_per_rank or chains)
         density = Density(
@@ -181,21 +198,20 @@ def simulate(
         density.prepare(needs_grad=template.needs_grad, compile=settings.compile)
 
         stepper, start = Stepper(density, template, settings.speculate), Start.of(density, seed)
-        if not (isinstance(template, Gaussian) and template._adapts):
-            tuning = None
-        elif settings.finite:
-            standard = Tuning.standard(template, position.new_ones(layout.size))
-            stepper, tuning = replace(stepper, proposal=standard.applied(template, density)), None
-        elif tuning is None:
-            tuning = Tuning.first(template, density)
-        if not settings.finite:
-            with Progress(settings.progress, "warm-up", settings.warmup) as progress:
-                warmup = Warmup(stepper, start, tuning, progress)
-                warmup.run(settings.warmup)
-            stepper, start, tuning = warmup.frozen(), warmup.start, warmup.tuning
+        family, doubt = Family.of(template, layout.size), None
+        if settings.finite:
+            if family is not None:
+                standard = family.standard(position.new_ones(layout.size))
+                stepper = replace(stepper, proposal=family.member(standard, density))
+            tape, family, tuning = _sample(stepper, start, steps, settings), None, None
+        else:
+            ensemble = Ensemble(stepper, start, family, tuning if family else None)
+            effort = Effort(layout.size, tape_bytes) if chooses_effort else None
+            settings, stepper, tape, doubt = _sample_warm(Warmup(ensemble, effort), settings)
+            family, tuning = ensemble.family, ensemble.tuning
 
-        with Progress(settings.progress, "sampling", steps) as progress:
-            tape = stepper.run(start, steps, progress)
-        fingerprint = _fingerprint(density, tape)
-        health.check(tape, stepper.proposal, fingerprint.values.dtype, settings.finite, warn)
-        return Run(settings, stepper, tape, burn, fingerprint, origin, template, tuning, warn)
+        fingerprint = _fingerprint(stepper.density, tape)
+        health.check_rounding(tape, fingerprint.values.dtype, warn)
+        if doubt is not None:
+            warn(doubt)
+        return Run(settings, stepper, tape, burn, fingerprint, origin, family, tuning, doubt, warn)

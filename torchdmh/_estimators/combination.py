@@ -33,17 +33,20 @@ def _threshold(entries: int, groups: int) -> float:
     )
 
 
-def _disagree(coupled: Tensor, score: Tensor, shares: Tensor) -> Tensor:
+def _disagree(coupled: Tensor, score: Tensor, cancelled: Tensor, shares: Tensor) -> Tensor:
     gap, error = (coupled - score).sum(0).abs(), standard_error(coupled - score, shares)
-    rounding = 1e-6 * (coupled.abs() + score.abs()).sum(0)
+    rounding = 1e-6 * (coupled.abs() + score.abs()).sum(0) + 1e-6 * cancelled
     # If only the alternatives ever saw f change, the score's error of zero means nothing.
     blind = standard_error(score, shares) < 1e-6 * standard_error(coupled, shares)
     return blind | (gap > _threshold(gap.numel(), len(shares)) * error + rounding)
 
 
-def combine(coupled: Tensor, score: Tensor, groups: Groups, warn: Warner) -> Tensor:
+def combine(
+    coupled: Tensor, score: Tensor, cancelled: Tensor, groups: Groups, warn: Warner
+) -> Tensor:
+    """``cancelled`` is the size of what cancelled in ``score``, which bounds its rounding error."""
     shares = groups.shares(coupled.device)
-    if (disagree := _disagree(coupled, score, shares)).any():
+    if (disagree := _disagree(coupled, score, cancelled, shares)).any():
         warn(
             f"The coupled and the score estimates disagree beyond their errors in "
             f"{int(disagree.sum())} of {disagree.numel()} entries, so the coupled estimate is "

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._engine import memory
 from .._engine.pool import Reference
-from .._engine.run import Run, spread
+from .._engine.rows import spread
+from .._engine.run import Run
 from .._errors import check_count
 from .._target.checks import Fingerprint, changed_error, check_rowwise, identical
 from .._target.cost import Cost

@@ -71,7 +71,8 @@ def estimate_gradient(
     def parts(terms: Terms) -> Tensor:
         return grouped_jacobian(terms, terms.weights, outputs, group_of(terms), len(groups), wrt)
 
-    def score_parts() -> Tensor:
+    def score_parts() -> tuple[Tensor, Tensor]:
+        """Also the size of the terms before they cancelled."""
         terms = Score(functional, per_chain=False)
         group, repeats = group_of(terms), functional.windows.repeats
         sums = shares.new_zeros(len(groups), outputs)
@@ -83,16 +84,19 @@ def estimate_gradient(
 
         both = grouped_jacobian(terms, weights, outputs + 1, group, len(groups), wrt)
         # An unnormalised density's score has a mean. It cancels in the sum, but not in a group.
-        return both[:, :-1] - sums[..., None] * both[:, -1].sum(0) / repeats.sum()
+        mean = sums[..., None] * both[:, -1].sum(0) / repeats.sum()
+        return both[:, :-1] - mean, mean.abs().sum(0)
 
     total = shares.new_zeros(len(groups), outputs, sum(tensor.numel() for tensor in wrt))
     if in_draws and estimator == "dmh":
         total += parts(Coupled(functional, rescale, keep))
     elif in_draws and estimator == "score":
-        total += score_parts()
+        total += score_parts()[0]
     elif in_draws:
-        score = score_parts()
-        total += combine(parts(Coupled(functional, rescale, keep)), score, groups, run.warn)
+        score, cancelled = score_parts()
+        total += combine(
+            parts(Coupled(functional, rescale, keep)), score, cancelled, groups, run.warn
+        )
     if in_f:
         terms = Pathwise(functional, rescale)
         pathwise = parts(terms)

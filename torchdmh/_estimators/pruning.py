@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.run import spread
+from .._engine.rows import spread
 from .._target.stand_ins import StandIns
 
 # "auto" keeps a branch point with this many times its acceptance probability. Variance times cost

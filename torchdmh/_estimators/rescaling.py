@@ -12,14 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.rows import to_point
-from .._engine.run import Run, spread
+from .._engine.rows import spread, to_point
+from .._engine.run import Run
 from .._kernels.records import Outcome
 from .._target.checks import changed_error
 from .._target.cost import tensors_in
 from .._target.modes import ProbeMode
-from ..proposals import MALA, Random, RandomWalk, Target
+from ..proposals import MALA, Mixture, Proposal, Random, RandomWalk, Target
 from ..proposals._gaussian import Factor
+from ..proposals._mixture import leaves
 from ..proposals._random_walk import fused_factor
 from .functional import Functional
 from .smoothness import is_smooth
@@ -75,15 +76,22 @@ def _uses_parameters(run: Run) -> bool:
 
     zeros = torch.zeros_like(tape.chain_ids)
     with _ParameterSpy() as spy:
-        proposal.propose(current, Target(constant), Random(0, tape.chain_ids, zeros, zeros))
+        for part in leaves(proposal):
+            part.propose(current, Target(constant), Random(0, tape.chain_ids, zeros, zeros))
     return spy.found
 
 
 def proposal_tensors(run: Run) -> list[Tensor]:
-    """The scales that the user gave and that require grad."""
-    given = run.settings.proposal
-    scales = list(vars(given).values()) if isinstance(given, (RandomWalk, MALA)) else []
-    return [tensor for tensor in tensors_in(scales) if tensor.requires_grad]
+    """The scales and weights that the user gave and that require grad."""
+
+    def settings(proposal: Proposal | None) -> list[Any]:
+        if isinstance(proposal, Mixture):
+            return [proposal.weights, *map(settings, proposal.proposals)]
+        return list(vars(proposal).values()) if isinstance(proposal, (RandomWalk, MALA)) else []
+
+    return [
+        tensor for tensor in tensors_in(settings(run.settings.proposal)) if tensor.requires_grad
+    ]
 
 
 def _check_smooth(functional: Functional) -> None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._engine.rows import take_rows
-from .._engine.run import Run, spread
+from .._engine.rows import spread, take_rows
+from .._engine.run import Run
 from .._kernels.records import Outcome
 from .._target.stand_ins import StandIns
 from ..proposals import SingleSite
+from ..proposals._mixture import leaves
 
 _CROSSINGS, _BISECTIONS, _NUDGE = 32, 12, 0.01
 # Where the density has fallen this far, as before an underflow, the wall carries no mass.
@@ -25,7 +26,8 @@ def _nudged(parameter: Tensor) -> Tensor:
 def warn_if_support_moves(run: Run) -> None:
     """Pins down where rejected proposals left the support, then nudges the parameters."""
     tape, density = run.tape, run.density
-    if not tape.states.is_floating_point() or isinstance(run.template, SingleSite):
+    discrete = all(isinstance(part, SingleSite) for part in leaves(run.stepper.proposal))
+    if discrete or not tape.states.is_floating_point():
         return
     left = (tape.outcome == Outcome.IMPOSSIBLE) | (tape.outcome == Outcome.NOT_A_NUMBER)
     move = left.view(-1).nonzero()[:, 0]

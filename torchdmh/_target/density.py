@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -19,6 +19,16 @@ from .layout import Context, Layout
 from .support import declared_support, validation_is_on, with_validation, within_support
 
 Rows = tuple[Tensor, ...]
+
+
+class Centring(Protocol):
+    """A model's present choice among coordinates that all describe the same target."""
+
+    def improved(self, z: Tensor, draws: float) -> tuple[Model, Callable[[Tensor], Tensor]] | None:
+        """The model in coordinates that suit the rows ``z`` better, and the map into those.
+
+        The rows are worth ``draws`` independent ones. ``None`` keeps the present coordinates.
+        """
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,8 @@ class Model:
     decode: Callable[..., Any] | None = None
     quick_decode: Callable[..., Any] | None = None
     groups: dict[str, Callable[..., dict[str, Tensor]]] | None = None  # more for to_arviz
+    labels: list[str] | None = None  # of the flat coordinates, where the layout does not know them
+    centring: Centring | None = None
 
     @classmethod
     def of(cls, log_prob: Any) -> Model:
@@ -76,8 +88,12 @@ class Density:
     ) -> None:
         self.model, self.layout, self.context = model, layout, context
         self.start, self.first_chain = start, first_chain
-        self._needs_grad, self._validates = False, True
+        self._needs_grad, self._compiles, self._validates = False, False, True
         self._compiled: Callable[..., Rows] | None = None
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return self.model.labels or self.layout.labels()
 
     def rows(self, chain_ids: Tensor) -> Rows:
         """The context of the chains with these global indices."""
@@ -128,9 +144,23 @@ class Density:
         return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0)
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
-        self._needs_grad = needs_grad
+        self._needs_grad, self._compiles = needs_grad, compile
         if compile:
             self._compiled = compiled("log_prob", self.evaluate, self.start, *self.context.tensors)
+
+    def with_model(self, model: Model, start: Tensor) -> Density:
+        """The same target in other coordinates, prepared alike."""
+        other = Density(model, self.layout, self.context, start, self.first_chain)
+        other._validates = self._validates
+        other.prepare(needs_grad=self._needs_grad, compile=self._compiles)
+        return other
+
+    def in_chunks(self, position: Tensor, chain_ids: Tensor, *, grad: bool = False) -> Rows:
+        """``(log density,)``, with its gradient if asked, on any number of rows and eagerly."""
+        function, size = self.value_and_grad if grad else self._value, self.eager_cost.chunk_rows
+        pieces = zip(position.split(size), chain_ids.split(size), strict=True)
+        results = [function(rows, *self.rows(ids)) for rows, ids in pieces]
+        return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
 
     @property
     def evaluate(self) -> Callable[..., Rows]:

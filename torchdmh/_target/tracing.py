@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -51,6 +52,10 @@ def trace(function: Callable[..., Any], *inputs: Tensor, may_read: bool = False)
     return graph
 
 
+def is_mutating(node: Node) -> bool:
+    return bool(getattr(getattr(node.target, "_schema", None), "is_mutable", False))
+
+
 def fold_constants(module: GraphModule) -> None:
     """Computes now what does not depend on the inputs, which fixes the captured values."""
     nodes: Any = list(module.graph.nodes)
@@ -58,11 +63,7 @@ def fold_constants(module: GraphModule) -> None:
     for node in nodes:
         if node.op in ("get_attr", "call_function") and constant.issuperset(node.all_input_nodes):
             constant.add(node)
-    writes = (
-        node
-        for node in nodes
-        if getattr(getattr(node.target, "_schema", None), "is_mutable", False)
-    )
+    writes = filter(is_mutating, nodes)
     if any(node not in constant and node.args[0] in constant for node in writes):
         return
     interpreter = Interpreter(module, garbage_collect_values=False)
@@ -76,4 +77,14 @@ def fold_constants(module: GraphModule) -> None:
                 node.replace_all_uses_with(module.graph.get_attr(f"_folded_{node.name}"))
         if not node.users:
             module.graph.erase_node(node)
+    module.recompile()
+
+
+def freeze(module: GraphModule) -> None:
+    """Copies every captured tensor, so that no gradient and no later change reaches the graph."""
+    fold_constants(module)
+    for node in module.graph.find_nodes(op="get_attr"):
+        copy = operator.attrgetter(str(node.target))(module).detach().clone()
+        node.target = f"_frozen_{node.name}"
+        module.register_buffer(node.target, copy)
     module.recompile()

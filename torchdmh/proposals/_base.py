@@ -38,6 +38,15 @@ class Transition(NamedTuple):
     rng: Random
 
 
+class Adaptation(NamedTuple):
+    """What warm-up should aim for, in a proposal that leaves its scale open."""
+
+    step: float  # the best step size on a standard Gaussian
+    acceptance: float  # the acceptance rate to reach
+    order: float = 1  # the rejection rate grows roughly as the step size to this power
+    scale_tril: Tensor | None = None  # if given, only the step size is learned
+
+
 class Target:
     """The log density of a batch of chains: ``target(position)`` is a ``Point``."""
 
@@ -78,6 +87,19 @@ class Proposal(ABC):
         """
         return self.propose(current, target, primal.rng)
 
+    def adaptation(self, dim: int) -> Adaptation | None:
+        """Asks warm-up to learn a scale for ``with_scale``. With ``None`` it is used as given."""
+        return None
+
+    def with_scale(self, step: float, scale_tril: Tensor) -> Proposal:
+        """A copy with this step size, for a target whose covariance has this Cholesky factor.
+
+        ``scale_tril`` is ``(dim, dim)`` or, in high dimensions, the ``(dim,)`` diagonal.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} asks for adaptation, so it must define with_scale too."
+        )
+
     def _prepare(self, start: Tensor, layout: Layout) -> Proposal:
         """This proposal, checked against the ``(chains, dim)`` states and frozen for one run."""
         return self
@@ -90,6 +112,25 @@ class Proposal(ABC):
     def _evaluations(self) -> float:
         """Calls of the target in one transition."""
         return 1
+
+
+def check_move(proposal: Proposal, move: Move, like: Tensor) -> Move:
+    """Raises unless ``move`` suits the positions ``like``."""
+    if not isinstance(move, Move) or not isinstance(move.point, Point):
+        raise TypeError(
+            f"{type(proposal).__name__} returned a {type(move).__name__}; it must return "
+            "Move(target(position), log_correction)."
+        )
+    (position, log_prob, _), correction = move
+    numbers = [log_prob] if correction is None else [log_prob, correction]
+    fits = position.shape == like.shape and position.dtype == like.dtype
+    if not fits or any(tensor.shape != like.shape[:1] for tensor in numbers):
+        raise ValueError(
+            f"{type(proposal).__name__} returned {position.dtype} positions of shape "
+            f"{tuple(position.shape)} and a correction of shape {tuple(numbers[-1].shape)}. They "
+            f"must match current.position, which is {like.dtype}, and ({len(like)},)."
+        )
+    return move
 
 
 def select(point: Point, rows: Tensor) -> Point:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._kernels import bind
 from .._kernels.records import Matrix, Reflection
-from ._base import Proposal
+from ._base import Adaptation, Proposal
 
 
 class Factor:
@@ -27,6 +27,11 @@ class Factor:
             return 1 / entries
         identity = torch.eye(len(entries), dtype=entries.dtype, device=entries.device)
         return torch.linalg.solve_triangular(entries, identity, upper=False)
+
+    @cached_property
+    def conditional_scales(self) -> Tensor:
+        """Each coordinate's standard deviation given all the others, in float64."""
+        return 1 / (self._inverse.norm(dim=0) if self.dense else self._inverse)
 
     def times(self, rows: Tensor) -> Tensor:
         return rows @ self.entries.T if self.dense else rows * self.entries
@@ -116,9 +121,8 @@ class Gaussian(Proposal):
     def _ideal(self, dim: int) -> tuple[float, float]:
         """The best step and its acceptance rate, on a standard Gaussian."""
 
-    @abstractmethod
-    def _with(self, step: float, tril: Tensor) -> Gaussian:
-        """The same kind of proposal with this scale."""
+    def adaptation(self, dim: int) -> Adaptation | None:
+        return Adaptation(*self._ideal(dim), self._order, self.scale_tril) if self._adapts else None
 
     def _check_states(self, start: Tensor) -> None:
         if start.dtype not in (torch.float32, torch.float64):

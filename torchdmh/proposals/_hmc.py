@@ -14,7 +14,6 @@ from ._mala import MALA, kinetic_loss
 from ._random import Random
 
 _LANGEVIN_SHARE = 0.25
-_SHORTEST_STEP = 0.6
 # Jittered, this is about a quarter turn on a well-scaled Gaussian, which pulls coupled chains
 # together fastest.
 _DURATION = 2.0
@@ -37,6 +36,7 @@ class HMC(MALA):
     """
 
     _order = 2
+    _shortest_step = 0.6
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class HMC(MALA):
         momentum = self._noise(current, rng)
         kind, length = rng.uniform(2).split(1, 1)
         langevin = kind < _LANGEVIN_SHARE
-        jitter = torch.where(langevin, 1, _SHORTEST_STEP + (1 - _SHORTEST_STEP) * length)
+        jitter = torch.where(langevin, 1, self._shortest_step + (1 - self._shortest_step) * length)
         return momentum, langevin, jitter.to(momentum.dtype)
 
     def _finish(

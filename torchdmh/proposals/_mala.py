@@ -86,9 +86,9 @@ class MALA(Gaussian):
     def _mixing_time(self, dim: int) -> float:
         return 3 * dim ** (1 / 3)
 
-    def _with(self, step: float, tril: Tensor) -> MALA:
+    def with_scale(self, step: float, scale_tril: Tensor) -> MALA:
         tuned = copy.copy(self)
-        tuned.step_size, tuned.scale_tril = step, tril
+        tuned.step_size, tuned.scale_tril = step, scale_tril
         return tuned
 
     def _prepare(self, start: Tensor, layout: Layout) -> MALA:

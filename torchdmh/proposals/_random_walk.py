@@ -81,8 +81,10 @@ class RandomWalk(Gaussian):
     def _ideal(self, dim: int) -> tuple[float, float]:
         return 2.38 / math.sqrt(dim), 0.234 + 0.21 / dim
 
-    def _with(self, step: float, tril: Tensor) -> RandomWalk:
-        return RandomWalk(scale_tril=step * tril)
+    def with_scale(self, step: float, scale_tril: Tensor) -> RandomWalk:
+        tuned = copy.copy(self)
+        tuned.scale, tuned.scale_tril = None, step * scale_tril
+        return tuned
 
     def _entries(self, start: Tensor, layout: Layout) -> Tensor:
         """The scale as a flat vector or a matrix, with its graph."""

@@ -8,12 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import GraphModule
 from torch.utils._pytree import tree_leaves, tree_map
 
 from .._errors import PerformanceWarning, first_line, warn
 from .._target.checks import agree
 from .._target.layout import Context
-from .._target.tracing import BatchableForms, fold_constants, trace
+from .._target.simplify import simplify
+from .._target.tracing import BatchableForms, fold_constants, freeze, trace
 from ._program import Program
 
 Function = Callable[..., Any]
@@ -78,18 +80,34 @@ class Batching:
 
     def quick(self, function: Function) -> Function | None:
         """Runs the tensor operations alone, without Pyro's handlers; ``None`` if that fails."""
+        return self._traced(function, (), fold_constants)
+
+    def frozen(self, function: Function, *shared: Tensor) -> Function | None:
+        """Like ``quick``, with no tie left to any tensor that the model uses.
+
+        The function's last arguments are like ``shared``, and are the same for all rows.
+        """
+        return self._traced(function, shared, freeze)
+
+    def _traced(
+        self, function: Function, shared: tuple[Tensor, ...], finish: Callable[[GraphModule], None]
+    ) -> Function | None:
         if not self.vectorised:
             return None
+        count = len(self._probe)
 
-        def flat(state: Tensor, *rows: Tensor) -> Any:
-            return function(state, *self._context.arguments(rows))
+        def flat(state: Tensor, *rest: Tensor) -> Any:
+            return function(state, *self._context.arguments(rest[: count - 1]), *rest[count - 1 :])
 
         try:
             # vmap has shown that no value which Python reads depends on the state.
-            graph = trace(flat, *(tensor[0].clone() for tensor in self._probe), may_read=True)
-            fold_constants(graph)
-            quick = partial(_call_flat, torch.vmap(graph.forward))
-            return quick if _same(self._on_probe(looped(function)), self._on_probe(quick)) else None
+            graph = trace(flat, *(x[0].clone() for x in self._probe), *shared, may_read=True)
+            simplify(graph)
+            finish(graph)
+            axes = (0,) * count + (None,) * len(shared)
+            quick = partial(_call_flat, torch.vmap(graph.forward, axes))
+            expected = self._on_probe(looped(lambda *row: function(*row, *shared)))
+            return quick if _same(expected, self._on_probe(lambda *x: quick(*x, *shared))) else None
         except Exception:
             return None
 

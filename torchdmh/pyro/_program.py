@@ -17,6 +17,7 @@ from pyro.poutine.util import site_is_subsample
 from pyro.util import check_site_shape
 from torch import Tensor
 
+from .._target.layout import Layout
 from .._target.support import NotedChecks
 from . import _sites as sites
 from ._enumeration import Enumeration
@@ -268,6 +269,29 @@ class Program:
         """``(terms + 1,)``: the log density, as each term's sum and then the rest."""
         log_probs, rest = self.pointwise(state, *context)
         return torch.stack([part.sum() for part in (*log_probs.values(), rest)])
+
+    def visit(
+        self, state: Tensor, visitor: Callable[[Site, Tensor], tuple[Tensor, Tensor]]
+    ) -> dict[str, Tensor]:
+        """Shows ``visitor`` each continuous latent, with its part of ``state``.
+
+        It returns the unconstrained value to go on with, and a note. The notes come back by site.
+        """
+        notes = {}
+
+        def choose(site: Site, _: Any) -> Tensor:
+            value, notes[site["name"]] = visitor(site, self.latents[site["name"]].of(state))
+            return value
+
+        with self._isolated(validate=False), NotedChecks(one_row=True):
+            self._replay(choose, ())
+        return {name: notes[name].to(state.dtype) for name in self.latents}
+
+    @property
+    def labels(self) -> list[str]:
+        """For the flat, unconstrained coordinates."""
+        shapes = tuple(latent.shape for latent in self.latents.values())
+        return Layout(tuple(self.latents), shapes).labels()
 
     def unconstrain(self, state: Tensor, given: Mapping[str, Tensor], *context: Any) -> Tensor:
         """``state``, changed so that the ``given`` sites take those constrained values."""

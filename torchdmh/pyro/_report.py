@@ -51,9 +51,14 @@ class SensitivityReport:
         return {name: Estimate(values[name], errors[name]) for name in values}
 
     def __repr__(self) -> str:
-        return f"SensitivityReport(sites={list(self.mean)}, conflicts={self.conflicts})"
+        doubt = self.chains._run.doubt
+        finding = f"conflicts={self.conflicts}" if doubt is None else f"unreliable: {doubt}"
+        return f"SensitivityReport(sites={list(self.mean)}, {finding})"
 
     def _flags(self) -> list[str]:
+        if self.chains._run.doubt is not None:
+            return [""] * self._layout.size
+
         def exceeds(estimate: Estimate) -> Tensor:
             least = estimate.value.abs() - _STANDARD_ERRORS * estimate.stderr
             return (least > _THRESHOLD * self._sd) & (self._sd > 0)
@@ -90,6 +95,8 @@ class SensitivityReport:
             f"conflict: both exceed {_THRESHOLD} sd by {_STANDARD_ERRORS} standard errors, with "
             "opposite signs. strong prior: the prior's does, without that.",
         ]
+        if (doubt := self.chains._run.doubt) is not None:
+            notes.insert(0, f"Unreliable, so nothing is flagged. {doubt}")
         return Table(self._layout.labels(), columns, notes)
 
     def to_arviz(self) -> Any:

@@ -11,16 +11,19 @@ from torch import Tensor
 
 from .._chains import Chains
 from .._engine.run import Settings, choose_seed, simulate
+from .._engine.warmup.tuning import Family
 from .._errors import check_count
 from .._target.density import Model
 from .._target.layout import Context
 from .._target.modes import exact_mode
 from ..proposals import MALA, RandomWalk
 from ._batching import Batching
+from ._centring import Centring
 from ._program import Program
 from ._start import find_start
 
 NUM_CHAINS, NUM_STEPS = 256, 250
+_CENTRING = "_centring"
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Posterior:
     context: Any
     settings: Settings
     seed: int
+    chooses_effort: bool
 
     @classmethod
     def of(
@@ -61,10 +65,11 @@ class Posterior:
             torch.default_generator.manual_seed(seed)
             program = Program(model, tuple(args), kwargs or {}, rows.row(0), factors or {})
             start, batching = find_start(program, init, num_chains, rows)
+        chooses_effort = settings.proposal is None and "thin" not in options
         if settings.proposal is None:
             # Only a random walk has finite-horizon gradients.
             settings = replace(settings, proposal=RandomWalk() if settings.finite else MALA())
-        return cls(program, batching, start, context, settings, seed)
+        return cls(program, batching, start, context, settings, seed, chooses_effort)
 
     def sample(self, log_prob: Callable[..., Tensor] | None = None) -> Chains:
         """``log_prob`` may stand in for the model's own, if it has the same values."""
@@ -89,8 +94,32 @@ class Posterior:
                 batching.plain(program.values),
                 batching.quick(program.values),
                 {"log_prior": group(True), "log_likelihood": group(False)},
+                program.labels,
             )
-        return Chains(simulate(model, self.start, self.context, self.settings, self.seed))
+            model, start = self._centred(model)
+        run = simulate(
+            model, start, self.context, self.settings, self.seed, chooses_effort=self.chooses_effort
+        )
+        if isinstance(centring := run.density.model.centring, Centring):
+            # A learned scale only makes sense in these coordinates, should it be passed in again.
+            vars(run.stepper.proposal)[_CENTRING] = centring.c
+        return Chains(run)
+
+    def _centred(self, model: Model) -> tuple[Model, Tensor]:
+        """The model with its choice of centrings, if it has one, and the start to match."""
+        proposal = self.settings.proposal
+        assert proposal is not None
+        c = vars(proposal).get(_CENTRING)
+        free = Family.of(proposal, self.program.dim) is not None and not self.settings.finite
+        if self.context is not None or not (free or c is not None):
+            return model, self.start
+        centring = Centring.of(model, self.program, self.batching, self.start)
+        if centring is None:
+            return model, self.start
+        if c is None or c.shape != centring.c.shape or self.settings.finite:
+            return centring.model(), self.start
+        centring = replace(centring, c=c.to(centring.c).where(centring.moving, 1))
+        return centring.model(), centring.to_sampled(self.start)
 
 
 def sample(

@@ -12,6 +12,7 @@ from .._errors import check_choice
 from .._estimators.functional import Functional
 from .._estimators.gradient import estimate_gradient
 from .._estimators.pruning import check_keep
+from .._estimators.rarity import rare_states_matter
 from .._target.modes import exact_mode
 from ._program import Term
 from ._report import SensitivityReport
@@ -45,7 +46,7 @@ def sensitivity(
     prior_sites: Iterable[str] | None = None,
     factors: Mapping[str, str] | None = None,
     init: Mapping[str, Any] | None = None,
-    estimator: str = "combined",
+    estimator: str = "auto",
     keep: float | str = "auto",
     **options: Any,
 ) -> SensitivityReport:
@@ -59,10 +60,11 @@ def sensitivity(
             latent and deterministic site is reported.
         prior_sites: The sites that make up "the prior"; by default all. In a hierarchical model,
             name the top level.
-        estimator, keep: As in ``Chains.gradient``.
+        estimator, keep: As in ``Chains.gradient``. ``"auto"`` is ``"score"``, unless ``keep`` is a
+            number or a trial shows that rarely visited states matter: then it is ``"combined"``.
         factors, init, options: As in ``torchdmh.pyro.sample``.
     """
-    check_choice("estimator", estimator, ("dmh", "score", "combined"))
+    check_choice("estimator", estimator, ("auto", "dmh", "score", "combined"))
     check_keep(keep)
     if options.get("context") is not None or options.get("horizon", "stationary") != "stationary":
         raise ValueError(
@@ -88,5 +90,7 @@ def sensitivity(
 
         chains = posterior.sample(log_prob)
         functional = Functional(chains._run, f, 0)
+        if estimator == "auto":
+            estimator = "combined" if keep != "auto" or rare_states_matter(functional) else "score"
         gradient = estimate_gradient(functional, [exponents], estimator, keep)
         return SensitivityReport(chains, functional, gradient, [term.name for term in terms])

@@ -1,0 +1,1 @@
+"""Warm-up and adaptation. ``stages.py`` has the order of events."""
