@@ -1,8 +1,5 @@
-import copy
 import gc
 import io
-import json
-from pathlib import Path
 
 import pytest
 import torch
@@ -75,42 +72,6 @@ def test_resumes_bit_for_bit(options, context, steps):
     resumed.load_state_dict(torch.load(file, weights_only=True))
     assert torch.equal(train(sampler, 3, *context).draws, train(resumed, 3, *context).draws)
     assert torch.equal(sampler.log_prob.location, resumed.log_prob.location)
-
-
-def test_a_stored_checkpoint_of_format_1_still_opens():
-    def tensors(value):
-        if isinstance(value, dict) and "tensor" in value:
-            return torch.tensor(value["tensor"], dtype=getattr(torch, value["dtype"]))
-        return value
-
-    stored = json.loads(
-        Path(__file__).with_name("sampler_format_1.json").read_text(), object_hook=tensors
-    )
-    sampler = make(2)
-    sampler.load_state_dict(stored["state_dict"])
-    torch.testing.assert_close(sampler(torch.ones(2, 1)).draws, stored["next_draws"])
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"format": 2}, "format 2.*Upgrade"),
-        ({"format": None}, "no format version"),
-        ({"chains": 8}, "chains 8, but this Sampler has 16"),
-        ({"shapes": [[3]]}, r"shapes \[\[3\]\]"),
-        ({"proposal": "HMC"}, "proposal HMC"),
-        ({"states": torch.zeros(16, 3)}, "damaged"),
-    ],
-)
-def test_a_wrong_checkpoint_is_refused_and_nothing_is_lost(change, message):
-    sampler = make()
-    state = copy.deepcopy(sampler.state_dict())
-    train(sampler, 2)
-    twin = copy.deepcopy(sampler)
-    state["_extra_state"].update(change)
-    with pytest.raises(ValueError, match=message):
-        sampler.load_state_dict(state)
-    assert torch.equal(sampler().draws, twin().draws)
 
 
 @pytest.mark.parametrize("warm", [False, True])

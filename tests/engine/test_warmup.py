@@ -45,7 +45,7 @@ def test_a_given_preconditioner_is_kept():
     assert 0 < run.proposal.step_size < 1
 
 
-def test_chains_stuck_in_a_steep_tail_join_the_others():
+def test_chains_far_out_in_a_steep_tail_join_the_others():
     init = torch.cat([zeros(15), zeros(1) + 100])
     run = dmh.sample(lambda x: -(x**4), init, 100, proposal=dmh.MALA(), seed=0)
     assert run.draws.abs().max() < 3

@@ -8,10 +8,12 @@ from torch.distributions import Categorical, Gamma, Normal, StudentT, Uniform
 import torchdmh as dmh
 from torchdmh._target.layout import Layout
 from torchdmh.proposals import Move, Random, Target, Transition
+from torchdmh.proposals._jump import Modes, WithJump
 
 from ..helpers import F64, assert_matches, mean_and_error, parameter, zeros
 
 VALUES = torch.arange(4)
+MODES = torch.tensor([0.3, 0.7]), torch.tensor([[-1.0, -1], [1, 0.5]]), torch.eye(2).repeat(2, 1, 1)
 
 
 class ByMethods(dmh.RandomWalk):
@@ -40,6 +42,8 @@ PROPOSALS = {
     "FromDistribution, bounded": dmh.FromDistribution(lambda x: Uniform(x - 1.5, x + 2)),
     "FromDistribution, no inverse CDF": dmh.FromDistribution(lambda x: StudentT(5.0, x, 1.0)),
     "custom": Lattice(),
+    "Mixture": dmh.Mixture([dmh.MALA(0.8), Lattice(), dmh.Independence(StudentT(4.0))], [3, 1, 1]),
+    "warm-up's jump": WithJump(dmh.RandomWalk(1.2), Modes(*(x.double() for x in MODES))),
     "SingleSite": dmh.SingleSite(VALUES),
     "FromDistribution, discrete": dmh.FromDistribution(
         lambda x: Categorical(logits=-0.5 * (x[..., None] - VALUES).abs())

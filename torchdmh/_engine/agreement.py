@@ -8,7 +8,7 @@ looked at too, which shows chains that differ in spread alone.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import torch
@@ -16,7 +16,8 @@ from torch import Tensor
 
 from .stretch import QUARTERS, Stretch
 
-STUCK_STEPS = 30
+# A chain is stuck if it stays put for this many steps, and this many times its usual wait.
+_STUCK_STEPS, _STUCK_WAITS = 30, 18
 _FALSE_ALARMS = 1e-3  # for one stretch, over all its coordinates
 _REFERENCE_DRAWS = 1024
 # The share of a chain's variance that lies within the quarters of a stretch. Drift gives 1/16,
@@ -27,8 +28,8 @@ _EXPECTED_SPREAD = 2
 _LARGEST_EXCESS = 0.02  # of the variance, between chains and beyond that
 # A stray chain stays outside the central 90% of the draws, and strays hold this much variance.
 _TAIL, _STRAY_VARIANCE = 0.05, 0.1
-# A drift counts if it is this many standard errors, as told by at least this many chains.
-_DRIFT_ERRORS, _DRIFT_CHAINS = 5.5, 16
+_DRIFT_ERRORS = 5.5  # a drift counts if it is this many standard errors
+_MANY_CHAINS = 16  # fewer cannot measure a drift or a memory
 
 
 def _bounded(values: Tensor, quartiles: Tensor, fallback: Tensor) -> Tensor:
@@ -68,6 +69,15 @@ def _strays(values: Tensor, tails: Tensor, median: Tensor) -> Tensor:
     return outside & ((squares * outside).sum(0) > _STRAY_VARIANCE * squares.sum(0))
 
 
+def _stuck(stretch: Stretch) -> float:
+    steps = max(_STUCK_STEPS, _STUCK_WAITS / max(float(stretch.acceptance.mean()), 1e-3))
+    position, count = stretch.position, stretch.log_prob.shape[1]
+    lag = math.ceil(steps * count / stretch.steps)
+    if lag >= count:
+        return 0
+    return float((position[:, lag:] == position[:, :-lag]).all(2).double().mean())
+
+
 @dataclass(frozen=True)
 class Agreement:
     """What a stretch shows. Column ``dim`` stands for the log density."""
@@ -76,11 +86,12 @@ class Agreement:
     time: float  # the longest autocorrelation time that the chains' halves imply
     least_time: float  # the same, less what chance could add
     column: int  # the worst, or where the strays are
+    memory: float  # the share of that column's variance that the first and last quarters share
     mixed: bool  # each chain has crossed its own range several times
     apart: bool  # the chains differ by more than their own motion explains
     strays: Tensor  # (chains,): mixed on their own, far from the rest
     drift: float  # of all chains together between the halves, in standard deviations
-    stuck: float  # the share of time after which a chain does not move for STUCK_STEPS
+    stuck: float = 0  # the share of time that the chains spend stuck
 
     @classmethod
     def of(cls, stretch: Stretch, *, shared_target: bool = True) -> Agreement:
@@ -91,7 +102,8 @@ class Agreement:
         values = torch.cat([values, log_prob[..., None].to(values.dtype)], 2)
         if not shared_target:
             values = values - values.mean(1, keepdim=True)
-        return cls.of_values(values, stretch.steps, shared_target=shared_target)
+        found = cls.of_values(values, stretch.steps, shared_target=shared_target)
+        return replace(found, stuck=_stuck(stretch))
 
     @classmethod
     def of_values(cls, values: Tensor, steps: int, *, shared_target: bool = True) -> Agreement:
@@ -123,17 +135,24 @@ class Agreement:
             apart = bool((excess > _LARGEST_EXCESS * total)[moving].any())
             if mixed and (found := _strays(values, levels[3:], levels[1])).any():
                 strays, column = found.any(1), found.any(0).byte().argmax()
-        if chains >= _DRIFT_CHAINS:
+        if chains >= _MANY_CHAINS:
             change = halves[:, 1] - halves[:, 0]
             size = change.mean(0).abs()
             real = moving & (size * math.sqrt(chains) > _DRIFT_ERRORS * change.std(0))
             drift = float(torch.where(real, size / total.sqrt(), 0).max())
-        lag, stuck = math.ceil(STUCK_STEPS * count / steps), 0.0
-        if lag < count:
-            stuck = float((values[:, lag:] == values[:, :-lag]).all(2).double().mean())
+        first, last = (x - x.mean() for x in (quarters[:, 0, column], quarters[:, -1, column]))
+        memory = float((first * last).mean() / total[column]) if chains >= _MANY_CHAINS else 1.0
         longest, surely = (_time(float(x), steps / count) for x in (times.max(), least))
         return cls(
-            steps, longest, surely, int(column) % columns, mixed, apart, strays, drift, stuck
+            steps,
+            longest,
+            surely,
+            int(column) % columns,
+            memory,
+            mixed,
+            apart,
+            strays,
+            drift,
         )
 
     def _r_hat(self, time: float) -> float:

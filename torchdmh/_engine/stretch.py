@@ -26,6 +26,7 @@ class Stretch:
     dim: int
     steps: int
     acceptance: Tensor  # (chains,)
+    failures: float  # the share of proposals that left the support or diverged
 
     @classmethod
     def of(cls, tape: Tape) -> Stretch:
@@ -75,14 +76,16 @@ class Recorder:
         count = QUARTERS * (min(wanted, affordable, steps) // QUARTERS)
         self._places = [math.ceil((index + 1) * steps / count) for index in range(count)]
         self._pieces: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._done = 0
+        self._done = self._failed = 0
 
     def add(self, tape: Tape) -> None:
         at = [n - self._done for n in self._places if 0 < n - self._done <= tape.steps]
         accepted = (tape.outcome == Outcome.ACCEPTED).sum(1, keepdim=True)
         self._pieces.append((tape.states[:, at], tape.log_prob[:, at], accepted))
+        self._failed += int((tape.outcome > Outcome.ACCEPTED).sum())
         self._done, self._dim = self._done + tape.steps, tape.dim
 
     def stretch(self) -> Stretch:
         rows, log_prob, accepted = (torch.cat(x, 1) for x in zip(*self._pieces, strict=True))
-        return Stretch(rows, log_prob, self._dim, self._done, accepted.sum(1) / self._done)
+        acceptance, failures = accepted.sum(1) / self._done, self._failed / self._done / len(rows)
+        return Stretch(rows, log_prob, self._dim, self._done, acceptance, failures)

@@ -8,7 +8,7 @@ from .._errors import name_chains
 from .._kernels.records import Tape
 from ..proposals._jump import WithJump
 from . import health
-from .agreement import STUCK_STEPS, Agreement
+from .agreement import Agreement
 from .primal import Stepper
 from .stretch import Stretch
 
@@ -18,6 +18,10 @@ _HIGHEST_R_HAT = 1.05
 # Short chains raise R-hat even when all is well. So it must also imply an autocorrelation time this
 # many times the proposal's own on an easy target, and this many times what a settled warm-up saw.
 _SLOWER_THAN_EASY, _SLOWER_THAN_SEEN = 4, 2
+# A stretch of fewer mixing times, such as one call of a Sampler, gets more room in proportion.
+_LONG = 20
+# Chains that forget where they began a stretch get this many times the room.
+_FORGOTTEN, _FORGETFUL_ROOM = 0.03, 3
 _LARGEST_DRIFT = 0.25  # standard deviations
 _MOST_STUCK = 5e-3  # of the time, with a Langevin or Hamiltonian step that was fitted
 
@@ -32,28 +36,31 @@ class Verdict:
     adapted: bool = False
     longest_time: float | None = None  # that may pass, if the effort was ours to choose
 
-    def _allowed_time(self, mixing_time: float) -> float:
+    def _is_slow(self, found: Agreement, mixing_time: float) -> bool:
+        if found.least_r_hat <= _HIGHEST_R_HAT and not (found.mixed and found.apart):
+            return False
         if self.longest_time is not None:
-            return self.longest_time
+            return found.least_time > self.longest_time
+        room = max(
+            _LONG * mixing_time / found.steps, _FORGETFUL_ROOM if found.memory < _FORGOTTEN else 1
+        )
         seen = self.agreement.time if self.agreement and self.settled else 0
-        return max(_SLOWER_THAN_EASY * mixing_time, _SLOWER_THAN_SEEN * seen)
+        return found.least_time > max(
+            room * _SLOWER_THAN_EASY * mixing_time, _SLOWER_THAN_SEEN * seen
+        )
 
     def _sticks(self, found: Agreement, stepper: Stepper) -> bool:
         return self.adapted and stepper.proposal.needs_grad and found.stuck > _MOST_STUCK
 
     def _disagreement(self, stepper: Stepper, tape: Tape) -> Agreement | None:
         mixing_time, shared = stepper.proposal._mixing_time(tape.dim), not stepper.density.context
-        fewest, allowed = (
-            max(_FEWEST_STEPS, _FEWEST_TIMES * mixing_time),
-            self._allowed_time(mixing_time),
-        )
+        fewest = max(_FEWEST_STEPS, _FEWEST_TIMES * mixing_time)
         own = Agreement.of(Stretch.of(tape)) if shared and tape.steps >= fewest else None
         earlier = self.agreement if self.gave_up or (shared and not self.settled) else None
         for found in (own, earlier):
             if found is None or found.steps < fewest:
                 continue
-            high = found.least_r_hat > _HIGHEST_R_HAT or (found.mixed and found.apart)
-            slow = high and found.least_time > allowed
+            slow = self._is_slow(found, mixing_time)
             if (
                 slow
                 or self._sticks(found, stepper)
@@ -69,8 +76,11 @@ class Verdict:
     def _cause(self, found: Agreement, stepper: Stepper) -> str:
         learn = "give the proposal no scale and leave warmup=None, so that warm-up"
         if found.strays.any():
-            fix = "pass an init near the main mode" if self.adapted else f"{learn} moves them"
-            return f"Probably {name_chains(found.strays)} sat in a local mode: {fix}."
+            fix = (
+                "start near the main mode, or try HMC()" if self.adapted else f"{learn} moves them"
+            )
+            strays = name_chains(found.strays)
+            return f"Probably {strays} sat in a local mode, or far out in a tail: {fix}."
         if found.mixed and found.apart:
             if isinstance(stepper.proposal, WithJump) or (self.adapted and self.gave_up):
                 fix = "break the symmetry, as by ordering labels, or raise thin="
@@ -81,15 +91,16 @@ class Verdict:
             return f"They are probably in separate modes, whose weights are then wrong: {fix}."
         if self._sticks(found, stepper):
             return (
-                f"For {found.stuck:.1%} of the time they are stuck for {STUCK_STEPS} steps or more, "
-                "so a narrow region such as a funnel's neck is probably being missed: "
-                "reparametrise it, or use HMC with a small step_size."
+                f"For {found.stuck:.1%} of the time they are stuck, so a narrow region such as a "
+                "funnel's neck is probably being missed: reparametrise it, or use HMC with a small "
+                "step_size."
             )
         if found.drift:
             fix = "check that the density is proper, and start nearer its mode"
             fix = fix if self.gave_up else "raise warmup=, or leave it None"
             return f"They are still drifting, so results depend on init: {fix}."
-        faster = "" if stepper.proposal.needs_grad else "try MALA() or HMC() if it is smooth, "
+        walks = stepper.density.start.is_floating_point() and not stepper.proposal.needs_grad
+        faster = "try MALA() or HMC() if it is smooth, " * walks
         fix = "raise thin=" if self.gave_up else "raise warmup= or thin="
         return (
             "They mix slowly, as in a funnel or along a ridge or flat direction: check that the "

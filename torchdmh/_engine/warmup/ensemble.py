@@ -41,6 +41,10 @@ class Ensemble:
     def dim(self) -> int:
         return self.stepper.density.layout.size
 
+    @property
+    def mixing_time(self) -> float:
+        return self.stepper.proposal._mixing_time(self.dim)
+
     def frozen(self, *, jumps: bool = True) -> Stepper:
         if self.family is None or self.tuning is None:
             return self.stepper

@@ -75,7 +75,8 @@ def _factor(density: Density, own: Stretch, tril: Tensor, mixing_time: float) ->
         if draws <= 2 * dim:
             return tril
     if rows.shape[1] > dim and draws < _DRAWS_FOR_A_COVARIANCE * dim:
-        fitted = shape.from_gradients(tril, deviations, draws, beyond_draws=16)
+        beyond = shape.beyond_draws(mixed=False, failures=own.failures)
+        fitted = shape.from_gradients(tril, deviations, draws, beyond=beyond)
     else:
         fitted = shape.from_draws(tril, deviations[:, :dim], draws, inertia=dim)
     return tril if fitted is None else fitted

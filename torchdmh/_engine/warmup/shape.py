@@ -14,6 +14,8 @@ _COSTLY_DENSE_LIMIT, _NANOSECONDS_PER_ENTRY = 1024, 0.05
 # Directions that the draws and gradients do not show keep their old length, with a weight of this
 # many draws for each dimension.
 _OLD_SHAPE_DRAWS = 0.05
+_BEYOND_MIXED, _BEYOND_UNMIXED = 1.5, 16
+_WALLS = 0.01  # the share of failed proposals that shows one
 _LONGEST_GRADIENT = 10  # in medians; beside a wall, their variance can be infinite
 
 
@@ -64,14 +66,19 @@ def from_draws(tril: Tensor, deviations: Tensor, draws: float, *, inertia: float
     return _times(tril, weight * covariance + ((1 - weight) * size).expand(dim).diag())
 
 
+def beyond_draws(*, mixed: bool, failures: float) -> float:
+    """How far gradients may be trusted to see further than the draws have been."""
+    return _BEYOND_MIXED if mixed or failures > _WALLS else _BEYOND_UNMIXED
+
+
 def from_gradients(
-    tril: Tensor, deviations: Tensor, draws: float, *, beyond_draws: float
+    tril: Tensor, deviations: Tensor, draws: float, *, beyond: float
 ) -> Tensor | None:
     """The geometric mean of the draws' covariance and the inverse of their gradients'.
 
     ``deviations`` is ``(rows, 2 dim)``: of positions, then of gradients. On a Gaussian the result
     is exact for any draws that span the space, mixed or not. Gradients do not see a wall, so the
-    variance in any direction is at most ``beyond_draws`` times that of the draws.
+    variance in any direction is at most ``beyond`` times that of the draws.
     """
     dim, factor = len(tril), Factor(tril)
     x, g = factor.solve(deviations[:, :dim]), factor.transposed_times(deviations[:, dim:])
@@ -81,13 +88,13 @@ def from_gradients(
     spread, steepness = x.square().mean(0), g.square().mean(0)
     if not (spread.isfinite() & (spread > 0) & steepness.isfinite()).all():
         return None
-    stretch = (spread / steepness).sqrt().minimum(beyond_draws * spread).sqrt()
+    stretch = (spread / steepness).sqrt().minimum(beyond * spread).sqrt()
     if tril.dim() == 1:
         return tril * stretch
     x, g = x / stretch, g * stretch
     ridge = (_OLD_SHAPE_DRAWS * dim / draws * x.square().mean(0)).diag()
     root = _power(x.T @ x / len(x) + ridge, 0.5)
-    inner = _power(root @ (g.T @ g / len(g) + ridge) @ root, -0.5, beyond_draws**-2)
+    inner = _power(root @ (g.T @ g / len(g) + ridge) @ root, -0.5, beyond**-2)
     return _times(tril * stretch, root @ inner @ root)
 
 

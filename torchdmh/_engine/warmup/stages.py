@@ -18,7 +18,6 @@ from dataclasses import replace
 import torch
 
 from ..._kernels.records import Tape
-from ...proposals._jump import Modes
 from ..agreement import Agreement
 from ..primal import Start
 from ..progress import Progress
@@ -26,8 +25,10 @@ from ..stretch import QUARTERS, Stretch
 from ..trust import Verdict
 from . import shape
 from .climb import climb
+from .covariance import learn_covariance
 from .effort import Effort
 from .ensemble import PARTS, Ensemble
+from .jumping import JUMPS, SEARCHES_TO_ARRIVE, ModeSearch
 from .modes import Survey, basins
 from .tuning import Family, Tuning, keeping_up
 
@@ -39,17 +40,7 @@ _SETTLING_TRANSITIONS = 1024
 # steps over the root of the number of chains, and steps. The last two bound that.
 _LIMIT_TIMES, _LIMIT_DRAWS, _LIMIT_FEW_CHAINS, _LIMIT_STEPS = 400, 100, 50_000, 5000
 _MOST_STEPS, _MOST_EVALUATIONS_WITH_EFFORT = 300_000, 20_000
-# A covariance is final once no variance changes by more than e^0.7 against another, beyond what
-# noise explains (5 sqrt(unknowns / draws)), and it rests on 10 draws for each unknown and 30 more.
-_STEADY_CHANGE, _NOISY_CHANGE, _DRAWS_PER_UNKNOWN, _SPARE_DRAWS = 0.7, 5, 10, 30
-# How far a variance from gradients may exceed that of the draws, before and after these have mixed.
-_BEYOND_UNMIXED, _BEYOND_MIXED = 16, 1.5
 _LARGEST_DRIFT = 0.1  # standard deviations
-_JUMPS = 30
-# Chains whose density still rises may be on their way to a real mode, so they do not jump yet.
-_ROUNDS_TO_ARRIVE = 4
-# Modes are separate if the local proposal takes this many of its mixing times to change them.
-_SEPARATE = 6
 _MOST_CENTRINGS = 6
 _FEWEST_PILOTS, _PILOTS_PER_MODE = 32, 8
 # More effort waits for the covariance to stop changing, but no longer than this.
@@ -65,8 +56,8 @@ class Warmup:
             ensemble.start.chain_ids,
             not ensemble.stepper.density.context,
         )
-        self._rounds = self._rounds_at_effort = self._rounds_split = self._centrings = 0
-        self._known: Modes | None = None
+        self._rounds = self._rounds_at_effort = self._centrings = 0
+        self._search = ModeSearch()
         self._steady = False
         self._end = self._last_window = (
             math.inf
@@ -92,7 +83,7 @@ class Warmup:
         """If a finished run mixed too slowly, raises the effort, if it can, for another warm-up."""
         if self.effort is None or self.verdict.gave_up or tape.steps < _FIRST_STEPS:
             return False
-        agreement = Agreement.of(Stretch.of(tape))
+        agreement = Agreement.of(Stretch.of(tape), shared_target=self._shared)
         if self.effort.is_enough(agreement) or not self._raise_effort(agreement):
             return False
         self.ensemble.start = Start.after(tape)
@@ -101,16 +92,12 @@ class Warmup:
     # ---- Schedules ----
 
     @property
-    def _mixing_time(self) -> float:
-        return self.ensemble.stepper.proposal._mixing_time(self.ensemble.dim)
-
-    @property
     def _room(self) -> float:
         return self._last_window - self.ensemble.start.step
 
     def _first_window(self) -> float:
         few = _FIRST_TRANSITIONS / self.ensemble.chains
-        return max(_FIRST_TIMES * self._mixing_time, _FIRST_STEPS, few)
+        return max(_FIRST_TIMES * self.ensemble.mixing_time, _FIRST_STEPS, few)
 
     def _as_given(self, steps: int) -> None:
         judged = steps // 2 if steps >= 2 * _FIRST_STEPS and self._shared else 0
@@ -122,14 +109,14 @@ class Warmup:
         ensemble, length = self.ensemble, self._first_window()
         self._end = ensemble.start.step + steps
         # The last round's jumps come out of the steps for settling.
-        self._last_window = self._end - max(steps // PARTS, min(_JUMPS, steps // QUARTERS))
+        self._last_window = self._end - max(steps // PARTS, min(JUMPS, steps // QUARTERS))
         while (room := self._room) >= 2 * PARTS:
             length = self._round(room if room < length * (1 + _GROWTH) else length)
         ensemble.settle(int(self._end) - ensemble.start.step)
 
     def _until_settled(self) -> None:
         ensemble, chains = self.ensemble, len(self._chain_ids)
-        limit = self._mixing_time * max(_LIMIT_TIMES, _LIMIT_DRAWS * ensemble.dim / chains)
+        limit = self.ensemble.mixing_time * max(_LIMIT_TIMES, _LIMIT_DRAWS * ensemble.dim / chains)
         limit = min(max(limit, _LIMIT_FEW_CHAINS / math.sqrt(chains), _LIMIT_STEPS), _MOST_STEPS)
         length = self._first_window()
         while True:
@@ -146,7 +133,7 @@ class Warmup:
             steps = max(_SETTLING_TRANSITIONS // chains, 2 * PARTS)
             if ensemble.chains < chains:
                 ensemble.fan_out(self._stretch.last(3), self._chain_ids)
-                steps = max(steps, round(self._mixing_time))
+                steps = max(steps, round(self.ensemble.mixing_time))
             ensemble.settle(steps)
 
     def _round(self, length: float) -> float:
@@ -163,7 +150,8 @@ class Warmup:
             return length * _GROWTH
         stretch = self._recentre(stretch)
         survey = self._visit_modes(stretch)
-        self._learn_shape(family, stretch, survey)
+        if family.shaped:
+            self._learn_covariance(family, stretch, survey)
         room = min(length, self._room)
         if self._tuning.modes is not None and room >= 2 * PARTS:
             self._judge(ensemble.window(int(room), jumps=True))
@@ -210,7 +198,7 @@ class Warmup:
             return stretch
         late = stretch.of_chains(keeping_up(stretch.log_prob.mean(1), stretch.dim)).last(2)
         better = density.model.centring.improved(
-            late.position.flatten(0, 1), late.worth(self._mixing_time)
+            late.position.flatten(0, 1), late.worth(self.ensemble.mixing_time)
         )
         if better is None:
             return stretch
@@ -221,74 +209,46 @@ class Warmup:
         if not (start.log_prob.isfinite().all() and moved.log_prob.isfinite().all()):
             return stretch
         ensemble.stepper, ensemble.start = replace(ensemble.stepper, density=density), start
-        self._centrings, self._known, self._steady = self._centrings + 1, None, False
+        self._centrings, self._search, self._steady = self._centrings + 1, ModeSearch(), False
         self._rounds_at_effort = 0
         self._probe()
         return moved
 
     def _visit_modes(self, stretch: Stretch) -> Survey | None:
-        """Jumps between the chains' modes, and leaves in the tuning those that need it for good."""
-        ensemble, agreement = self.ensemble, self.verdict.agreement
-        ensemble.tuning, survey = replace(self._tuning, modes=None), None
-        jumps = min(_JUMPS, self._end - ensemble.start.step)
-        if self._shared and agreement and (self._known or not agreement.chains_agree):
-            density, tril = ensemble.stepper.density, self._tuning.tril
-            survey = Survey.of(density, stretch.last(2), tril, self._known, self._mixing_time)
-        if survey is None or agreement is None:
-            self._known, self._rounds_split = None, 0
+        """Leaves in the tuning the modes that need a jump for good."""
+        ensemble, search, found = self.ensemble, self._search, self.verdict.agreement
+        ensemble.tuning = replace(self._tuning, modes=None)
+        if not self._shared or found is None or (found.chains_agree and search.known is None):
             return None
-        quarters = stretch.log_prob.unflatten(1, (QUARTERS, -1)).mean(2)
-        rising = quarters[:, -1] - quarters[:, -2] > 3 + 2 * math.sqrt(stretch.dim)
-        ensemble.jump(survey.modes, int(jumps), rising & (self._rounds <= _ROUNDS_TO_ARRIVE))
-        position = ensemble.start.states[:, : stretch.dim]
-        self._known = survey.remaining(position)
-        separate = self._known is not None and self._are_separate(self._known, stretch)
-        self._rounds_split = self._rounds_split + 1 if separate else 0
-        if separate and (self._rounds_split > 1 or self._room < 2 * PARTS):
-            ensemble.tuning = replace(self._tuning, modes=self._known)
-        elif separate:
+        survey = search.visit(ensemble, stretch, int(min(JUMPS, self._end - ensemble.start.step)))
+        # The local proposal gets one more round, with a covariance that spans the modes.
+        if search.separate_for > 1 or (search.separate_for and self._room < 2 * PARTS):
+            ensemble.tuning = replace(self._tuning, modes=search.known)
+        elif search.separate_for:
             self._steady = False
         return survey
 
-    def _are_separate(self, modes: Modes, stretch: Stretch) -> bool:
-        visits = torch.nn.functional.one_hot(modes.nearest(stretch.position), len(modes)).float()
-        if not visits.sum((0, 1)).all():
-            return True
-        slowest = _SEPARATE * self._mixing_time
-        return Agreement.of_values(visits, stretch.steps).time > slowest
-
-    def _learn_shape(self, family: Family, stretch: Stretch, survey: Survey | None) -> None:
-        if not family.shaped:
-            return
-        dim, late = stretch.dim, stretch.last(3)
-        if survey is not None:
-            late, label = late.of_chains(survey.useful), survey.label[survey.useful]
-        elif self._shared:
-            late = late.of_chains(keeping_up(late.log_prob.mean(1), dim))
-        rows = late.rows.double()
+    def _learn_covariance(self, family: Family, stretch: Stretch, survey: Survey | None) -> None:
+        ensemble, late = self.ensemble, stretch.last(3)
+        chains = torch.arange(ensemble.chains, device=late.rows.device)
         if not self._shared:
-            centres = rows.mean(1, keepdim=True)
-        elif survey is not None and self._tuning.modes is not None:
-            # Until the jump is needed the shape spans all modes, and may be enough to cross them.
-            members = (label[:, None] == label.unique()).double()
-            centres = (members @ (members.T @ rows.mean(1) / members.sum(0)[:, None]))[:, None]
+            group = chains
+        elif survey is None:
+            group, chains = 0 * chains, keeping_up(late.log_prob.mean(1), late.dim)
         else:
-            centres = rows.mean((0, 1))
-        deviations, draws = (rows - centres).flatten(0, 1), late.worth(self._mixing_time)
-        unknowns, old = dim if self._tuning.tril.dim() == 2 else 1, self._tuning.tril
-        if rows.shape[2] > dim:
-            mixed = self.verdict.agreement is None or self.verdict.agreement.mixed
-            beyond = _BEYOND_MIXED if mixed else _BEYOND_UNMIXED
-            tril, needed = shape.from_gradients(old, deviations, draws, beyond_draws=beyond), 0
-        else:
-            tril, needed = shape.from_draws(old, deviations, draws, inertia=dim), unknowns
-        change = math.inf
-        if tril is not None:
-            tuning, change = family.with_shape(self._tuning, tril, stretch.rows.dtype)
-            ensemble = self.ensemble
-            ensemble.tuning = family.confined(tuning, ensemble.stepper.density, ensemble.start)
-        self._steady &= change < _STEADY_CHANGE + _NOISY_CHANGE * math.sqrt(unknowns / draws)
-        self._steady &= draws >= _DRAWS_PER_UNKNOWN * needed + _SPARE_DRAWS
+            # Until the jump is needed the covariance spans all modes, and may be enough to cross.
+            group, chains = survey.label * (self._tuning.modes is not None), survey.useful
+        mixed = self.verdict.agreement is None or self.verdict.agreement.mixed
+        tuning, steady = learn_covariance(
+            family,
+            self._tuning,
+            late.of_chains(chains),
+            group[chains],
+            mixed=mixed,
+            time=self.ensemble.mixing_time,
+        )
+        ensemble.tuning = family.confined(tuning, ensemble.stepper.density, ensemble.start)
+        self._steady &= steady
 
     def _choose_pilots(self) -> None:
         ensemble, density = self.ensemble, self.ensemble.stepper.density
@@ -307,7 +267,7 @@ class Warmup:
         if self.effort is None or found is None:
             return False
         patient = self._rounds_at_effort < _ROUNDS_BEFORE_MORE_EFFORT
-        early = self._rounds_at_effort < _ROUNDS_BEFORE_MORE_EFFORT + _ROUNDS_TO_ARRIVE
+        early = self._rounds_at_effort < _ROUNDS_BEFORE_MORE_EFFORT + SEARCHES_TO_ARRIVE
         if early and survey is not None and self._tuning.modes is None:
             # The jumps have just dealt with the other chains.
             found = Agreement.of(stretch.of_chains(survey.useful))

@@ -9,7 +9,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from ..._kernels.records import Purpose, Tape
+from ..._kernels.records import Outcome, Purpose, Tape
 from ..._target.density import Density
 from ...proposals import Adaptation, Proposal, Random
 from ...proposals._gaussian import Factor
@@ -21,6 +21,9 @@ from . import probes, shape
 _NEWTON_DAMPING = 0.8
 _LARGEST_CUT, _LARGEST_RISE = 0.25, 3  # of a step size, at once
 _SMALLEST_STEP, _LARGEST_STEP = 1e-12, 1e6
+# A shorter step does little against a wall, and nothing for a trajectory of the same length. So the
+# goal is for proposals inside the support, as long as this share of all is accepted.
+_ACCEPTANCE_AT_WALLS = 0.3
 # A scale may grow by this factor before the density is asked whether it holds that coordinate.
 _HEADROOM = 30
 # A coordinate's scale is at most eps to this power times its scale given all the others: 600 in
@@ -119,10 +122,12 @@ class Family:
     ) -> Tuning:
         """A Newton step on each acceptance rate, damped unless the tape outweighs ``inertia``.
 
-        In high dimension the rate is ``reachable * 2 Phi(-c step^order)``.
+        In high dimension the rate is ``2 Phi(-c step^order)``. The smallest steps stay inside the
+        support ``reachable`` of the time.
         """
         rates = tape.log_ratio[chains].clamp(max=0).exp().flatten()
-        used = None
+        possible, used = tape.outcome[chains].flatten(), None
+        possible = (possible != Outcome.IMPOSSIBLE) & (possible != Outcome.NOT_A_NUMBER)
         if len(leaves(proposal)) > 1:
             step = tape.first_step + torch.arange(tape.steps, device=rates.device)
             chain, step = torch.cartesian_prod(tape.chain_ids[chains], step).T.contiguous()
@@ -131,11 +136,17 @@ class Family:
         steps, quantile = list(tuning.steps), NormalDist().inv_cdf
         for index, goal in enumerate(self.goals):
             if goal is not None:
-                own = rates if used is None else rates[used == index]
-                total = min(float(own.sum()) / reachable, len(own))
-                found = (total + goal.acceptance) / (len(own) + 1)
+                own = slice(None) if used is None else used == index
+                total, count, inside = (
+                    float(rates[own].sum()),
+                    len(rates[own]),
+                    int(possible[own].sum()),
+                )
+                lenience = max(goal.acceptance / _ACCEPTANCE_AT_WALLS, 1) / reachable
+                rate = min(total / max(inside, 1), lenience * total / max(count, 1))
+                found = (count * rate + goal.acceptance) / (count + 1)
                 ratio = quantile(goal.acceptance / 2) / quantile(found / 2)
-                power = _NEWTON_DAMPING * len(own) / (len(own) + inertia) / goal.order
+                power = _NEWTON_DAMPING * count / (count + inertia) / goal.order
                 size = steps[index] * min(max(ratio**power, _LARGEST_CUT), _LARGEST_RISE)
                 steps[index] = min(max(size, _SMALLEST_STEP), _LARGEST_STEP)
         return replace(tuning, steps=tuple(steps))
