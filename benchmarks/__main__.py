@@ -18,6 +18,8 @@ NAMES = (
     "kernel",
     "overheads",
     "scaling",
+    "posteriors",
+    "warm_up",
 )
 
 if __name__ == "__main__":

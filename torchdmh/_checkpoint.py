@@ -149,7 +149,7 @@ class Codec:
             "states": torch.cat(
                 [init[:0] if memory.states is None else memory.states, init[rows:]]
             ),
-            "warm_chains": count(rows),
+            "warm": (torch.arange(len(init)) < rows).double(),
             "context": _bytes(digest(memory.context)),
             **self._tuning_entries(memory.tuning, init),
         }
@@ -214,7 +214,7 @@ class Codec:
         for key in keys:
             if not isinstance(state[key], Tensor) or state[key].shape != own[key].shape:
                 raise _damaged(f"{key} is not a tensor of shape {tuple(own[key].shape)}")
-        rows, tuning = _whole(state["warm_chains"]), None
+        rows, tuning = int((state["warm"] > 0).sum()), None
         if "steps" in keys and (state["steps"] > 0).all():
             steps, tril, ceiling, *parts = (
                 state[key].to(torch.float64, copy=True) for key in keys[-6:]

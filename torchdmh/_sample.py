@@ -38,8 +38,8 @@ def sample(
             support must not move with those tensors.
         init: ``(chains, *event)``, or a dict of such tensors. Its dtype and device are kept.
         num_steps: Draws to keep in each chain.
-        warmup: Steps before those. ``None`` goes on until the chains have settled, or takes no
-            steps if the horizon is finite.
+        warmup: Steps before those. ``None`` goes on until the chains agree, or takes no steps
+            if the horizon is finite.
         thin: Transitions for each draw. ``f`` is evaluated on the draws only.
         proposal: By default ``RandomWalk()``, which adapts during warm-up.
         context: A tensor or dict with one row for each chain. ``log_prob`` and ``f`` get the

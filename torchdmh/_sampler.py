@@ -41,7 +41,7 @@ class Sampler(nn.Module):
     The arguments are those of ``sample``. A ``log_prob`` that is a module becomes a submodule. A
     proposal that adapts goes on doing so between calls, never within one.
 
-    The chains are extra state rather than buffers, so ``DistributedDataParallel`` leaves each
+    The chains are in the state dict but are not buffers, so ``DistributedDataParallel`` leaves each
     rank's own alone.
     """
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from .functional import Functional
 
 _ENOUGH_GROUPS, _MOST_GROUPS, _FEW_GROUPS = 32, 64, 8
+_MANY_GROUPS = 256
 _TIMES_PER_BATCH = 8
 _MOST_NUMBERS = 1 << 22
 
@@ -58,11 +59,15 @@ class Groups:
     batches: int
 
     @classmethod
-    def of(cls, functional: Functional) -> Groups:
+    def of(cls, functional: Functional, *, many: bool = False) -> Groups:
+        """``many`` is for a table of so many entries that Student's tails would show in some."""
         run, windows = functional.run, functional.windows
         chains = run.tape.chains
         # With a context the chains differ by design, so only time can show the noise.
-        bundles, batches = 1 if run.density.context else min(chains, _MOST_GROUPS), 1
+        bundles, batches = (
+            1 if run.density.context else min(chains, _MANY_GROUPS if many else _MOST_GROUPS),
+            1,
+        )
         if bundles < _ENOUGH_GROUPS:
             longest = windows.per_chain / (_TIMES_PER_BATCH * autocorrelation_time(functional))
             batches = min(-(-_MOST_GROUPS // bundles), max(int(longest), 1))

@@ -37,7 +37,8 @@ def _disagree(coupled: Tensor, score: Tensor, cancelled: Tensor, shares: Tensor)
     gap, error = (coupled - score).sum(0).abs(), standard_error(coupled - score, shares)
     rounding = 1e-6 * (coupled.abs() + score.abs()).sum(0) + 1e-6 * cancelled
     # If only the alternatives ever saw f change, the score's error of zero means nothing.
-    blind = standard_error(score, shares) < 1e-6 * standard_error(coupled, shares)
+    noise = standard_error(coupled, shares)
+    blind = (standard_error(score, shares) < 1e-6 * noise) & (noise > 1e-6 * cancelled)
     return blind | (gap > _threshold(gap.numel(), len(shares)) * error + rounding)
 
 

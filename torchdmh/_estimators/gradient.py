@@ -16,6 +16,8 @@ from .rescaling import Rescaling, proposal_tensors, rescaling
 from .terms import Coupled, Index, Pathwise, Score, Terms
 from .walls import warn_if_support_moves
 
+_MANY_OUTPUTS = 4  # for each parameter
+
 
 class Estimate(NamedTuple):
     """A Monte Carlo estimate and its standard error, of the same shape."""
@@ -62,7 +64,9 @@ def estimate_gradient(
     in_draws, in_f = _dependence(functional, rescale, wrt)
     if in_draws:
         warn_if_support_moves(run)
-    groups = Groups.of(functional)
+    # With few parameters, the passes do not grow with the groups.
+    parameters = sum(tensor.numel() for tensor in wrt)
+    groups = Groups.of(functional, many=outputs >= _MANY_OUTPUTS * parameters)
     shares = groups.shares(run.tape.states.device)
 
     def group_of(terms: Terms) -> Tensor:
@@ -87,7 +91,7 @@ def estimate_gradient(
         mean = sums[..., None] * both[:, -1].sum(0) / repeats.sum()
         return both[:, :-1] - mean, mean.abs().sum(0)
 
-    total = shares.new_zeros(len(groups), outputs, sum(tensor.numel() for tensor in wrt))
+    total = shares.new_zeros(len(groups), outputs, parameters)
     if in_draws and estimator == "dmh":
         total += parts(Coupled(functional, rescale, keep))
     elif in_draws and estimator == "score":
@@ -114,7 +118,7 @@ def estimate_gradient(
 def estimate_mean(functional: Functional) -> tuple[Estimate, Tensor]:
     """The ``(outputs,)`` mean of ``f`` over all chains, and its standard deviation."""
     windows, mean = functional.windows, functional.means.mean(0)
-    groups = Groups.of(functional)
+    groups = Groups.of(functional, many=True)
     weights = (windows.repeats / windows.repeats.sum())[:, None]
     deviations = functional.values - mean
     parts = mean.new_zeros(len(groups), len(mean))

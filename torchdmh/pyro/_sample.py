@@ -144,7 +144,9 @@ def sample(
             start at random, as in Pyro.
         factors: ``"prior"`` or ``"likelihood"`` (the default) for each ``pyro.factor``.
         options: Those of ``torchdmh.sample``. Proposals act on the flat, unconstrained state, and
-            the default is ``MALA()``. A row of ``context`` is passed to the model after ``args``.
+            the default is ``MALA()``. With no ``proposal`` and no ``thin``, warm-up turns to
+            ``HMC`` and to thinning where that mixes too slowly. A row of ``context`` is passed to
+            the model after ``args``.
     """
     return Posterior.of(
         model, args, kwargs, num_chains, num_steps, init, factors, **options
