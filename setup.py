@@ -19,9 +19,33 @@ HEADERS = sorted(str(path) for path in Path("csrc").glob("*.h"))
 # No fused multiply-add, so that every instruction set rounds alike.
 FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
 NVCC = shutil.which(os.environ.get("TORCHDMH_NVCC", "nvcc"))
+COMMON_GPUS = (70, 75, 80, 86, 89, 90, 100, 120)
+
+
+def architectures() -> list[str]:
+    """Real code for each common GPU that this nvcc knows, and PTX for the driver to compile.
+
+    The oldest PTX serves every GPU in between, and every later one.
+    """
+    if "TORCHDMH_CUDA_ARCH" in os.environ:
+        return [f"-arch={os.environ['TORCHDMH_CUDA_ARCH']}"]
+    listed = subprocess.run([str(NVCC), "--list-gpu-code"], capture_output=True, text=True).stdout
+    known = [arch for arch in COMMON_GPUS if f"sm_{arch}" in listed.split()]
+    if not known:
+        return []
+    # One translation to PTX serves all the real targets.
+    codes = ",".join([*(f"sm_{arch}" for arch in known), f"compute_{known[0]}"])
+    return [f"-arch=compute_{known[0]}", f"-code={codes}", "--threads=0"]
 
 
 class BuildLibraries(build_ext):
+    def run(self) -> None:
+        # An earlier build's library would be shipped if this one fails, or has no nvcc.
+        for folder in (self.build_lib, *["."] * bool(self.inplace)):
+            for stale in Path(folder, "torchdmh", "_kernels").glob("libdmh_*"):
+                stale.unlink()
+        super().run()
+
     def get_ext_filename(self, fullname: str) -> str:
         return os.path.join(*fullname.split(".")) + (".dll" if os.name == "nt" else ".so")
 
@@ -49,10 +73,8 @@ class BuildLibraries(build_ext):
     def build_cuda(self, ext: Extension) -> None:
         output = Path(self.get_ext_fullpath(ext.name))
         output.parent.mkdir(parents=True, exist_ok=True)
-        # The default embeds PTX too, which the driver compiles for any newer GPU.
-        arch = os.environ.get("TORCHDMH_CUDA_ARCH", "sm_75")
         host = ",".join(["-fPIC", *FLAGS])
-        options = ["-std=c++17", "-shared", "-fmad=false", f"-arch={arch}", "-Xcompiler", host]
+        options = ["-std=c++17", "-shared", "-fmad=false", *architectures(), "-Xcompiler", host]
         if subprocess.run([str(NVCC), *options, *ext.sources, "-o", output]).returncode:
             raise CompileError("nvcc failed; CUDA tensors will use the torch twin")
 

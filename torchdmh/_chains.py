@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +14,21 @@ from ._engine.run import Run
 from ._errors import check_choice
 from ._estimators.autograd import differentiable_means
 from ._estimators.functional import Functional, on_draws
-from ._estimators.gradient import Estimate, estimate_gradient
+from ._estimators.gradient import Estimate, gradient_parts
+from ._estimators.jacobian import from_real, real_size
 from ._estimators.pruning import check_keep
+from ._estimators.quantiles import Quantiles, check_probabilities
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
 from ._target.modes import exact_mode, never_compiled, refuse_transforms
 from .proposals import Proposal
+
+
+def _check_backward_estimator(estimator: str) -> None:
+    refuse_transforms()
+    if estimator == "combined":
+        raise ValueError("estimator='combined' needs standard errors; use Chains.gradient.")
+    check_choice("estimator", estimator, ("dmh", "score"))
 
 
 class Chains:
@@ -28,6 +37,12 @@ class Chains:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._device = run.tape.states.device
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A model's draws are worked out on first use, and its data may be gone by then.
+        if self._run.density.model.decode is not None:
+            return {**vars(self), "draws": self.draws}
+        return vars(self)
 
     def __repr__(self) -> str:
         return (
@@ -91,10 +106,7 @@ class Chains:
             estimator: ``"dmh"`` (coupled alternatives) or ``"score"`` (the covariance).
             keep: The expected share of branch points to follow, or ``"auto"``.
         """
-        refuse_transforms()
-        if estimator == "combined":
-            raise ValueError("estimator='combined' needs standard errors; use Chains.gradient.")
-        check_choice("estimator", estimator, ("dmh", "score"))
+        _check_backward_estimator(estimator)
         wants_graph = torch.is_grad_enabled()
         with exact_mode(self._device):
             functional = self._functional(f, lag, estimator, keep)
@@ -106,6 +118,32 @@ class Chains:
         return functional.layout.unflatten(
             (means if per_chain else means.mean(0)).to(functional.dtype)
         )
+
+    @never_compiled
+    def quantile(
+        self,
+        q: float | Sequence[float] | Tensor,
+        f: Callable[..., Any] | None = None,
+        *,
+        estimator: str = "dmh",
+        keep: float | str = "auto",
+    ) -> Any:
+        """Differentiable quantiles of ``f`` over all the draws: ``(*q.shape, *out)``, or a dict.
+
+        The gradient is consistent, not unbiased, and needs ``f`` to have a density at the quantile.
+        The other arguments are those of ``expectation``.
+        """
+        _check_backward_estimator(estimator)
+        levels, wants_graph = check_probabilities("q", q), torch.is_grad_enabled()
+        with exact_mode(self._device):
+            functional = self._functional(f, 0, estimator, keep)
+            found = Quantiles.of(functional, levels.flatten())
+            means = found.value.new_zeros(1, found.value.numel())
+            if wants_graph:
+                surrogate = functional.then(lambda values: found.surrogate(values).flatten(1))
+                means = differentiable_means(surrogate, estimator, keep, per_chain=False)
+        value = found.value + (means - means.detach()).mean(0).view_as(found.value)
+        return functional.layout.unflatten(value.view(*levels.shape, -1).to(functional.dtype))
 
     @never_compiled
     def gradient(
@@ -123,7 +161,8 @@ class Chains:
 
         Returns:
             An ``Estimate`` of shape ``(*out, *wrt.shape)``; a dict of them if ``f`` returns a dict;
-            and a tuple of either if ``wrt`` is a sequence.
+            and a tuple of either if ``wrt`` is a sequence. For a complex ``wrt``, the real and
+            imaginary parts of ``stderr`` belong to those of ``value``.
         """
         refuse_transforms()
         check_choice("estimator", estimator, ("dmh", "score", "combined"))
@@ -135,15 +174,15 @@ class Chains:
             )
         with exact_mode(self._device):
             functional = self._functional(f, lag, estimator, keep)
-            flat = estimate_gradient(functional, tensors, estimator, keep)
+            flat = gradient_parts(functional, tensors, estimator, keep).estimate()
 
-        layout, sizes, results = functional.layout, [tensor.numel() for tensor in tensors], []
+        layout, sizes, results = functional.layout, list(map(real_size, tensors)), []
         for tensor, *columns in zip(tensors, *(part.split(sizes, 1) for part in flat), strict=True):
             blocks = zip(
                 layout.shapes, *(column.split(layout.sizes) for column in columns), strict=True
             )
             estimates = [
-                Estimate(*(block.reshape(shape + tensor.shape).to(tensor) for block in pair))
+                Estimate(*(from_real(block, shape, tensor) for block in pair))
                 for shape, *pair in blocks
             ]
             results.append(

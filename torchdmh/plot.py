@@ -9,6 +9,7 @@ import torch as _torch
 
 from . import _diagnostics, _errors
 from ._chains import Chains as _Chains
+from ._estimators.quantiles import check_probabilities as _check_probabilities
 from ._target.density import Model as _Model
 from ._target.layout import Layout as _Layout
 from ._target.support import within_support as _within_support
@@ -18,11 +19,12 @@ from .proposals._jump import without_jump as _without_jump
 _pyplot = _errors.import_extra("matplotlib.pyplot", "plot")
 _Axes = _typing.Any
 
-__all__ = ["alternatives", "meeting_times", "proposal", "sensitivity", "tuning"]
+__all__ = ["alternatives", "intervals", "meeting_times", "proposal", "sensitivity", "tuning"]
 
 # Okabe and Ito's palette, which is safe under colour blindness. Markers and dashes differ too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS, _DASHES = "os^Dv", ("-", "--", "-.", ":")
+_MOST_PANELS = 40
 
 
 def _axes(ax: _Axes, width: float = 6.0, height: float = 3.4) -> _Axes:
@@ -149,6 +151,52 @@ def sensitivity(
     right.set_xlabel(f"d mean / d log2({power} power), ± 2 s.e.")
     if labels or len(reports) > 1:
         right.legend(frameon=False)
+    return ax
+
+
+def intervals(
+    report: _typing.Any,
+    *,
+    sites: _abc.Iterable[str] | None = None,
+    power: str = "prior",
+    probability: float = 0.9,
+    ax: _abc.Sequence[_Axes] | None = None,
+) -> _Axes:
+    """Each marginal's median and central interval as the power goes from 1/2 to 2, to first order.
+
+    The darker wedges are two standard errors of each slope. ``ax``, like the result, has one axes
+    for each coordinate.
+    """
+    _errors.check_choice("power", power, ("prior", "likelihood"))
+    tail = (1 - float(_check_probabilities("probability", probability))) / 2
+    chosen = None if sites is None else [sites] if isinstance(sites, str) else list(sites)
+    table = report._intervals([tail, 0.5, 1 - tail], power, chosen)
+    if ax is None:
+        if len(table) > _MOST_PANELS:
+            raise ValueError(f"The report has {len(table)} coordinates; choose some with sites=.")
+        columns = min(len(table), 4)
+        rows = -(-len(table) // columns)
+        figure = _pyplot.figure(
+            figsize=(2.4 * columns + 0.6, 2.2 * rows + 0.5), layout="constrained"
+        )
+        ax = [figure.add_subplot(rows, columns, index + 1) for index in range(len(table))]
+        figure.suptitle(f"Median and {probability:.0%} interval, to first order", fontsize="medium")
+    if len(ax) != len(table):
+        raise ValueError(f"ax has {len(ax)} axes, but there are {len(table)} coordinates to draw.")
+    exponent = _torch.tensor([-1.0, 0.0, 1.0])
+    for axes, (label, levels) in zip(ax, table.items(), strict=True):
+        value, slope, error = _torch.tensor(levels, dtype=_torch.float64).T[..., None]
+        lines, wedges = value + slope * exponent, 2 * error * exponent.abs()
+        _axes(axes).fill_between(
+            exponent, lines[0], lines[2], color=_COLOURS[0], alpha=0.12, linewidth=0
+        )
+        for line, wedge, dashes in zip(lines, wedges, ("--", "-", "--"), strict=True):
+            axes.fill_between(
+                exponent, line - wedge, line + wedge, color=_COLOURS[0], alpha=0.3, linewidth=0
+            )
+            axes.plot(exponent, line, dashes, color=_COLOURS[0])
+        axes.set_xticks(exponent, ["1/2", "1", "2"])
+        axes.set(title=label, xlabel=f"power of the {power}")
     return ax
 
 

@@ -1,3 +1,5 @@
+import random
+
 import numpy as np
 import pytest
 import torch
@@ -123,3 +125,59 @@ def test_a_compiled_model_may_hold_a_sampler(monkeypatch):
     assert grad(lambda model: torch.compile(model, backend="aot_eager")) == grad(
         lambda model: model
     )
+
+
+def varied(held):
+    """A function in which each entry of ``held`` decides one thing."""
+
+    def function(x):
+        z = (x - held["tensor"]) * held["number"] + torch.from_numpy(held["array"])
+        sides = [(z > 0.3) * z, (z < 0.3) * z, held["operation"](z)]
+        first, second = sides[held["output"]], z.flip(held["axis"] * [1])
+        total = (first + torch.tensor(held["list"])) * len(x) / x.shape[0]
+        return (*(total, second)[:: held["order"]], held["flag"] * x if held["flag"] else x + 1)
+
+    return function
+
+
+CHANGES = [
+    lambda held: held["tensor"].add_(1),
+    lambda held: held.update(tensor=held["tensor"] * 2 + 1),
+    lambda held: held.update(tensor=held["tensor"].sum()),
+    lambda held: held.update(number=-held["number"]),
+    lambda held: np.negative(held["array"], out=held["array"]),
+    lambda held: held.update(array=held["array"].copy()),
+    lambda held: held.update(output=(held["output"] + 1) % 3),
+    lambda held: held.update(order=-held["order"]),
+    lambda held: held.update(axis=1 - held["axis"]),
+    lambda held: held.update(operation=torch.cos if held["operation"] is torch.sin else torch.sin),
+    lambda held: held["list"].reverse(),
+    lambda held: held["flag"].copy_(2 - held["flag"]),
+]
+
+
+@pytest.mark.parametrize("inductor", [False, True])
+def test_one_change_at_a_time_never_meets_stale_code(compilations, monkeypatch, inductor):
+    monkeypatch.setattr(compiler, "_MOST_VARIANTS", 1000)
+    # The check against eager code would hide a stale hit, by falling back.
+    monkeypatch.setattr(compiler, "agree", lambda *_, **__: True)
+    if not inductor:
+        monkeypatch.setattr(compiler, "_inductor", lambda module, _: lambda inputs: module(*inputs))
+    held = {
+        "tensor": randn(2),
+        "number": 1.5,
+        "array": np.array([0.25, -0.5]),
+        "output": 0,
+        "order": 1,
+        "axis": 0,
+        "operation": torch.sin,
+        "list": [1.0, 2.0],
+        "flag": torch.tensor(2.0),
+    }
+    function, x, choices = varied(held), randn(50, 2), random.Random(0)
+    changes = [CHANGES[n] for n in (4, 4, 6, 0)] if inductor else choices.choices(CHANGES, k=40)
+    # Each change is made twice, which often returns to a key that was seen before.
+    for change in changes if inductor else [change for change in changes for _ in range(2)]:
+        change(held)
+        torch.testing.assert_close(compiler.compiled("f", function, x)(x), function(x))
+    assert len(compilations) < 2 * len(changes)

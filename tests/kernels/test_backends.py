@@ -10,7 +10,8 @@ import torch
 
 import torchdmh as dmh
 from torchdmh import _kernels
-from torchdmh._kernels import native
+from torchdmh._kernels import native, trial
+from torchdmh._kernels.records import Noise
 from torchdmh._target.cost import Cost
 
 from ..helpers import F64, parameter, randn
@@ -94,7 +95,24 @@ def test_the_native_kernel_is_the_default():
 
 @pytest.mark.skipif(shutil.which("nvcc") is None, reason="no nvcc")
 def test_the_cuda_library_is_built_where_nvcc_is():
-    assert _kernels.is_native(torch.device("cuda"))
+    assert native.library_path("cuda").exists()
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the launch would work")
+@pytest.mark.skipif(not native.library_path("cuda").exists(), reason="built without nvcc")
+def test_a_cuda_library_that_cannot_launch_gives_way_to_the_twin_after_one_warning():
+    _kernels._backend.cache_clear()
+    with pytest.warns(dmh.PerformanceWarning, match="CUDA kernel is not available") as caught:
+        assert not any(_kernels.is_native(torch.device("cuda")) for _ in range(2))
+    assert len(caught) == 1
+
+
+def test_the_trial_launch_passes_a_right_library_and_no_other():
+    right, cpu = native.load("cpu").bind, torch.device("cpu")
+    trial.check_against_twin(right, cpu)
+    silent = lambda record: right(record) if isinstance(record, Noise) else lambda: None
+    with pytest.raises(RuntimeError, match="disagreed"):
+        trial.check_against_twin(silent, cpu)
 
 
 def test_without_a_library_the_twin_runs_after_one_warning(monkeypatch, tmp_path):

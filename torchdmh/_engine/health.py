@@ -94,13 +94,17 @@ def _standing_still(stepper: Stepper, tape: Tape, adapted: bool) -> str | None:
     return None
 
 
-def symptoms(stepper: Stepper, tape: Tape, adapted: bool) -> list[str]:
-    """What the transitions show, each with its fix. ``adapted``: warm-up set the scale."""
+def symptoms(stepper: Stepper, tape: Tape, *, adapted: bool, chosen: bool) -> list[str]:
+    """What the transitions show, each with its fix.
+
+    Warm-up has set the scale if ``adapted``, and the proposal too if ``chosen``. Its trajectories
+    vary their step so widely that the longest may diverge where the others do well.
+    """
     if tape.outcome.numel() < _ENOUGH_STEPS:
         return []
     found = [_lost_in_rounding(stepper, tape), _standing_still(stepper, tape, adapted)]
     divergent = int((tape.outcome == Outcome.DIVERGENT).sum()) / tape.outcome.numel()
-    if divergent > _MOST_DIVERGENT:
+    if divergent > _MOST_DIVERGENT and not chosen:
         found.append(
             f"{divergent:.1%} of the transitions diverged, so part of the target may be out of "
             "reach. Use a smaller step_size, or reparametrise the model."

@@ -83,6 +83,15 @@ class Run:
     def __post_init__(self) -> None:
         self._draws_version, self._context_versions = self.tape.states._version, self._versions()
 
+    def __getstate__(self) -> dict[str, Any]:
+        self.check_draws()
+        # The flat init's graph cannot travel.
+        return {**vars(self), "origin": self.origin.detach()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def _versions(self) -> list[int]:
         return [x._version for x in self.density.context.tensors if not x.is_inference()]
 
@@ -173,7 +182,6 @@ def simulate(
     ``MALA`` and ``thin``.
     """
     refuse_transforms()
-    wants_graph = torch.is_grad_enabled()
     layout, origin = flatten_init(init)
     chains, device = len(origin), origin.device
     burn = (settings.warmup or 0) if settings.finite else 0
@@ -188,8 +196,8 @@ def simulate(
         density = Density(
             Model.of(log_prob), layout, Context.of(context, chains), position, first_chain
         )
-        # The first call sees the user's grad mode, so that what it caches keeps its graph.
-        with torch.set_grad_enabled(wants_graph):
+        # The first call has a graph, so that whatever it caches has one too.
+        with torch.enable_grad():
             density.check_start()
         if cost is None:
             density.check_rowwise()

@@ -111,7 +111,9 @@ class Verdict:
         """Why the draws on ``tape`` may be wrong."""
         found, symptoms = (
             self._disagreement(stepper, tape),
-            health.symptoms(stepper, tape, self.adapted),
+            health.symptoms(
+                stepper, tape, adapted=self.adapted, chosen=self.longest_time is not None
+            ),
         )
         if found is None:
             return " ".join(symptoms) or None

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from .._target.modes import exact_mode
 from .functional import Functional, chunks
+from .moving_jumps import warn_if_jump_moves
 from .rescaling import proposal_tensors, rescaling
 from .terms import Coupled, Pathwise, Score, Stochastic
 from .walls import warn_if_support_moves
@@ -69,6 +70,7 @@ def differentiable_means(
     rescale, scales = rescaling(functional), proposal_tensors(run)
     # A parameter that only moves the support leaves no graph at all.
     warn_if_support_moves(run)
+    warn_if_jump_moves(functional)
     if not (target.requires_grad or in_f or rescale or scales):
         return functional.means
     run.verify()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -37,6 +39,8 @@ class Functional:
     """``f`` on one run. Its values are flat, ``(rows, outputs)``; ``layout`` shapes them again."""
 
     layout: Layout
+    decoded_moves = False  # whether a site that f gets has a graph to some parameter
+    has_f = True  # false after unpickling, if f could not travel; its values on the draws did
 
     def __init__(self, run: Run, f: Callable[..., Any] | None, lag: int) -> None:
         self.run, self._f, self.lag = run, f, check_count("lag", lag, minimum=0)
@@ -58,16 +62,31 @@ class Functional:
             check_rowwise("f", self.of_chains, *probe, relative=True)
         self._inputs = inputs
 
+    def then(self, transform: Callable[[Tensor], Tensor]) -> Functional:
+        """This one followed by a function of our own, between flat float64 values."""
+        return _Then(self, transform)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**vars(self), "values": self.values, "means": self.means, "cost": self.cost}
+        try:
+            pickle.dumps(self._f)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            state |= {"_f": None, "has_f": False}
+        return {**state, "_compiled": None}
+
     def _raw(self, decode: Callable[..., Any] | None, windows: Tensor, *rows: Tensor) -> Any:
         density = self.run.density
         context = density.context.arguments(rows)
         states = [density.layout.unflatten(windows[:, back]) for back in range(self.lag, -1, -1)]
         if decode is not None:
             states = [decode(state, *context) for state in states]
+            self.decoded_moves |= any(value.requires_grad for value in states[0].values())
         return states[0] if self._f is None else self._f(*states, *context)
 
     def _find_layout(self, windows: Tensor, *rows: Tensor) -> torch.dtype:
-        value = self._raw(self.run.density.model.decode, windows.clone(), *rows)
+        # The first call has a graph, so that whatever f caches has one too.
+        with torch.enable_grad():
+            value = self._raw(self.run.density.model.decode, windows.clone(), *rows)
         self.layout = Layout.of("The result of f", value)
         self._flat(value, len(windows))
         parts = list(value.values()) if isinstance(value, Mapping) else [value]
@@ -180,6 +199,33 @@ class Functional:
         self.fingerprint.verify()
         if not identical(self.means.to(self._probed), self._means(stored=False).to(self._probed)):
             raise changed_error("f")
+
+
+class _Then(Functional):
+    def __init__(self, inner: Functional, transform: Callable[[Tensor], Tensor]) -> None:
+        self._inner, self._transform = inner, transform
+        self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
+        self._probe, self._probed = inner._probe, transform(inner._probed.double())
+        self.layout, self.dtype = Layout(None, (self._probed.shape[1:],)), inner.dtype
+        self.has_f, self.decoded_moves = inner.has_f, inner.decoded_moves
+        extra = 3 * self.layout.size
+        self.cost = replace(
+            inner.cost, row=inner.cost.row + extra, row_bytes=inner.cost.row_bytes + 8 * extra
+        )
+
+    def of_chains(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
+        return self._transform(self._inner.of_chains(windows, chain_ids).double())
+
+    def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
+        return self._transform(self._inner.evaluate(windows, chain_ids, *rows)).contiguous()
+
+    def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
+        if windows is self.windows and evaluate == self.evaluate and "values" in vars(self._inner):
+            return self._transform(self._inner.values[rows])
+        return super().on(windows, rows, evaluate)
+
+    def verify(self) -> None:
+        self._inner.verify()
 
 
 def on_draws(run: Run, function: Callable[..., dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 from .batches import Groups
 from .combination import combine, standard_error
 from .functional import Functional, chunks
-from .jacobian import grouped_jacobian
+from .jacobian import grouped_jacobian, real_size
+from .moving_jumps import warn_if_jump_moves
 from .rescaling import Rescaling, proposal_tensors, rescaling
 from .terms import Coupled, Index, Pathwise, Score, Terms
 from .walls import warn_if_support_moves
@@ -39,10 +41,8 @@ def _dependence(
     """Whether any of ``wrt`` reaches the draws, and ``f``. Raises if one reaches nothing."""
     run = functional.run
     moving = [] if rescale is None else [rescale.change.entries, rescale.shift]
-    found = [
-        _reached(output, wrt)
-        for output in (run.fingerprint.with_graph(), functional.fingerprint.with_graph(), *moving)
-    ]
+    values = functional.fingerprint.with_graph() if functional.has_f else functional.means
+    found = [_reached(output, wrt) for output in (run.fingerprint.with_graph(), values, *moving)]
     harmless = [_reached(output, wrt) for output in (run.origin, *proposal_tensors(run))]
     for index, reached in enumerate(zip(*found, *harmless, strict=True)):
         if not any(reached):
@@ -54,18 +54,52 @@ def _dependence(
     return in_target or any(in_walk), in_f or any(in_walk)
 
 
-def estimate_gradient(
+def _group_means(functional: Functional, groups: Groups, centre: Tensor) -> Tensor:
+    """``(groups, outputs)``: what each group adds to the mean of ``f`` less ``centre``."""
+    windows, parts = functional.windows, centre.new_zeros(len(groups), len(centre))
+    group, weights = (
+        groups.of_places(windows.chain, windows.step - 1),
+        windows.repeats / windows.repeats.sum(),
+    )
+    for rows in chunks(len(windows), functional.cost.chunk_rows):
+        parts.index_add_(0, group[rows], weights[rows, None] * (functional.values[rows] - centre))
+    return parts
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A Jacobian, as what each group of draws adds to it: ``(groups, outputs, parameters)``."""
+
+    values: Tensor
+    groups: Groups
+
+    def split(self, size: int) -> list[Parts]:
+        return [Parts(values, self.groups) for values in self.values.split(size, 1)]
+
+    def estimate(self, divisor: Functional | None = None) -> Estimate:
+        """``divisor`` has mean 1, and stands for an estimate that each output was divided by."""
+        total, parts = self.values.sum(0), self.values
+        if divisor is not None:
+            parts = (
+                parts
+                - total * _group_means(divisor, self.groups, total.new_ones(len(total)))[..., None]
+            )
+        return Estimate(total, standard_error(parts, self.groups.shares(total.device)))
+
+
+def gradient_parts(
     functional: Functional, wrt: Sequence[Tensor], estimator: str, keep: float | str
-) -> Estimate:
-    """The ``(outputs, parameters)`` Jacobian of the mean of ``f`` over all chains."""
+) -> Parts:
+    """The Jacobian of the mean of ``f`` over all chains."""
     run, outputs = functional.run, functional.layout.size
     run.verify()
     rescale = rescaling(functional)
     in_draws, in_f = _dependence(functional, rescale, wrt)
     if in_draws:
         warn_if_support_moves(run)
+    warn_if_jump_moves(functional, wrt)
     # With few parameters, the passes do not grow with the groups.
-    parameters = sum(tensor.numel() for tensor in wrt)
+    parameters = sum(map(real_size, wrt))
     groups = Groups.of(functional, many=outputs >= _MANY_OUTPUTS * parameters)
     shares = groups.shares(run.tape.states.device)
 
@@ -112,16 +146,14 @@ def estimate_gradient(
         )
         total += pathwise - excess.view(-1, 1, 1) * pathwise.sum(0)
     total /= run.tape.chains
-    return Estimate(total.sum(0), standard_error(total, shares))
+    return Parts(total, groups)
 
 
 def estimate_mean(functional: Functional) -> tuple[Estimate, Tensor]:
     """The ``(outputs,)`` mean of ``f`` over all chains, and its standard deviation."""
     windows, mean = functional.windows, functional.means.mean(0)
     groups = Groups.of(functional, many=True)
-    weights = (windows.repeats / windows.repeats.sum())[:, None]
-    deviations = functional.values - mean
-    parts = mean.new_zeros(len(groups), len(mean))
-    parts.index_add_(0, groups.of_places(windows.chain, windows.step - 1), weights * deviations)
-    stderr = standard_error(parts[..., None], groups.shares(mean.device))[:, 0]
-    return Estimate(mean, stderr), (weights * deviations.square()).sum(0).sqrt()
+    parts = _group_means(functional, groups, mean)[..., None]
+    stderr = standard_error(parts, groups.shares(mean.device))[:, 0]
+    variance = windows.repeats @ (functional.values - mean).square() / windows.repeats.sum()
+    return Estimate(mean, stderr), variance.sqrt()

@@ -16,6 +16,23 @@ Weights = Callable[[Index], Tensor]
 _WORTH_COMPILING = 50_000
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def real_size(tensor: Tensor) -> int:
+    return tensor.numel() * (2 if tensor.is_complex() else 1)
+
+
+def from_real(flat: Tensor, shape: torch.Size, like: Tensor) -> Tensor:
+    """Columns of a Jacobian, as ``(*shape, *like.shape)`` with ``like``'s dtype and device."""
+    if like.is_complex():
+        flat = torch.view_as_complex(
+            flat.reshape(-1, 2).clone(memory_format=torch.contiguous_format)
+        )
+    return flat.reshape(shape + like.shape).to(like)
+
+
 def flat_grad(
     output: Tensor, wrt: Sequence[Tensor], cotangent: Tensor, graph: bool = False
 ) -> Tensor:
@@ -25,7 +42,7 @@ def flat_grad(
         torch.zeros_like(x) if grad is None else grad for x, grad in zip(wrt, grads, strict=True)
     )
     return torch.cat(
-        [part.to_dense().reshape(-1).to(output.device, torch.float64) for part in parts]
+        [as_real(part.to_dense()).reshape(-1).to(output.device, torch.float64) for part in parts]
     )
 
 
@@ -108,7 +125,7 @@ def grouped_jacobian(
     terms: Terms, weights: Weights, outputs: int, group: Tensor, groups: int, wrt: Sequence[Tensor]
 ) -> Tensor:
     """``(groups, outputs, parameters)``: sums of ``weights`` times the gradients of ``terms``."""
-    parameters = sum(tensor.numel() for tensor in wrt)
+    parameters = sum(map(real_size, wrt))
     out = torch.zeros(groups, outputs, parameters, dtype=torch.float64, device=group.device)
     pieces = len(terms) // terms.chunk_rows + 1
     fewer_passes = (parameters + 2) * pieces < outputs * max(pieces, groups)

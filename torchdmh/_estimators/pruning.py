@@ -51,7 +51,7 @@ def _mean_squares(
         grads = torch.autograd.grad(values, stand_ins.leaves, signed.to(values), allow_unused=True)
         for index, grad in enumerate(grads):
             if grad is not None:
-                square = grad.to_dense().double().square().flatten() / len(rows)
+                square = grad.to_dense().abs().double().square().flatten() / len(rows)
                 square = square if len(square) <= _SMALL_TENSOR else square.sum(0, True)
                 squares[index] = squares.get(index, 0) + square
     return squares

@@ -17,9 +17,11 @@ _CROSSINGS, _BISECTIONS, _NUDGE = 32, 12, 0.01
 _NEGLIGIBLE = 12
 
 
-def _nudged(parameter: Tensor) -> Tensor:
+def nudged(parameter: Tensor, amount: float = 1) -> Tensor:
     # Unequal amounts, so that a wall at a difference of two entries moves too.
-    amounts = torch.arange(parameter.numel(), device=parameter.device).cos().add(2) * _NUDGE / 2
+    amounts = (
+        torch.arange(parameter.numel(), device=parameter.device).cos().add(2) * _NUDGE / 2 * amount
+    )
     return parameter + amounts.view(parameter.shape).to(parameter) * (parameter.abs() + 0.1)
 
 
@@ -43,7 +45,7 @@ def warn_if_support_moves(run: Run) -> None:
         inside, outside = middle.where(finite, inside), outside.where(finite, middle)
     massive = density.of_chains(inside, chain_ids) > tape.log_prob.take(at) - _NEGLIGIBLE
 
-    with torch.enable_grad(), StandIns(_nudged):
+    with torch.enable_grad(), StandIns(nudged):
         values = density.of_chains(torch.cat([state, inside, outside]), chain_ids.repeat(3))
     state_fits, inside_fits, outside_fits = values.isfinite().chunk(3)
     # If the state itself no longer fits, the nudge has only made a parameter invalid.

@@ -9,22 +9,34 @@ from typing import Any
 import torch
 
 from .._errors import PerformanceWarning, first_line, warn
-from . import native, twin
+from . import native, trial, twin
 
 Kernel = Callable[..., None]
 
 
+_FIXES = {
+    "cpu": "Install a C++17 compiler, then reinstall torchdmh.",
+    "cuda": "Reinstall torchdmh with an nvcc that suits the driver and the GPU.",
+}
+
+
 @functools.cache
 def _backend(device_type: str) -> Callable[[Any], Kernel]:
-    if device_type not in ("cpu", "cuda"):
+    if device_type not in _FIXES:
         return twin.bind
     try:
-        return native.load(device_type).bind
-    except OSError as error:
-        if device_type == "cpu":
+        bind = native.load(device_type).bind
+        if device_type == "cuda":
+            # A library can load and yet have no driver, or no code for this GPU.
+            trial.check_against_twin(bind, torch.device(device_type))
+        return bind
+    except Exception as error:
+        kind = "CUDA" if device_type == "cuda" else "C++"
+        # With neither the library nor a GPU, there is nothing to mend.
+        if kind != "CUDA" or native.library_path("cuda").exists() or torch.cuda.is_available():
             warn(
-                f"torchdmh's C++ kernel is not available ({first_line(error)}), so its slower "
-                "torch twin is used. Install a C++17 compiler, then reinstall torchdmh.",
+                f"torchdmh's {kind} kernel is not available ({first_line(error)}), so its slower "
+                f"torch twin is used. {_FIXES[device_type]}",
                 PerformanceWarning,
             )
         return twin.bind

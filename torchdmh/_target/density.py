@@ -15,8 +15,9 @@ from torch.distributions import Distribution
 from .._errors import first_line, name_chains
 from .checks import check_rowwise
 from .cost import Cost
+from .distributions import Checks, Failure, Rule, install
 from .layout import Context, Layout
-from .support import declared_support, validation_is_on, with_validation, within_support
+from .support import within_support
 
 Rows = tuple[Tensor, ...]
 
@@ -56,12 +57,11 @@ class Model:
             raise TypeError(
                 f"log_prob must be callable, but it is a {type(log_prob).__name__}.{hint}"
             )
+        install()
         owner = getattr(log_prob, "__self__", None)
-        unchecked = isinstance(owner, Distribution) and not owner._validate_args
-        support = declared_support(owner) if unchecked else None
-        if support is None:
-            return cls(log_prob)
-        return cls(lambda x: torch.where(support.check(x), log_prob(x), -math.inf))
+        # The method may have been bound before its class was wrapped.
+        rebind = isinstance(owner, Distribution) and log_prob.__name__ == "log_prob"
+        return cls(owner.log_prob if owner is not None and rebind else log_prob)
 
 
 def infinite_density_error(where: str) -> ValueError:
@@ -88,12 +88,17 @@ class Density:
     ) -> None:
         self.model, self.layout, self.context = model, layout, context
         self.start, self.first_chain = start, first_chain
-        self._needs_grad, self._compiles, self._validates = False, False, True
+        self._needs_grad, self._compiles = False, False
+        self._exempt: frozenset[Rule] = frozenset()
         self._compiled: Callable[..., Rows] | None = None
 
     @cached_property
     def labels(self) -> list[str]:
         return self.model.labels or self.layout.labels()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code does not travel, so an unpickled density runs eagerly."""
+        return {**vars(self), "_compiled": None}
 
     def rows(self, chain_ids: Tensor) -> Rows:
         """The context of the chains with these global indices."""
@@ -101,7 +106,7 @@ class Density:
 
     def _call(self, log_prob: Callable[..., Tensor], position: Tensor, *rows: Tensor) -> Tensor:
         arguments = self.layout.unflatten(position), *self.context.arguments(rows)
-        result = with_validation(log_prob, *arguments) if self._validates else log_prob(*arguments)
+        result = log_prob(*arguments)
         if not isinstance(result, Tensor):
             raise TypeError(
                 f"log_prob returned a {type(result).__name__}; it must return a tensor."
@@ -125,18 +130,21 @@ class Density:
 
     def __call__(self, position: Tensor, *rows: Tensor) -> Tensor:
         """The log density, with its graph to the parameters."""
-        return within_support(self._plain, position, *rows)
+        return within_support(self._plain, position, *rows, exempt=self._exempt)
 
     def of_chains(self, position: Tensor, chain_ids: Tensor) -> Tensor:
         return self(position, *self.rows(chain_ids))
 
+    def _checked(self, *inputs: Tensor) -> Tensor:
+        return within_support(self._quick, *inputs, exempt=self._exempt)
+
     def _value(self, position: Tensor, *rows: Tensor) -> Rows:
-        return (within_support(self._quick, position, *rows).double().contiguous(),)
+        return (self._checked(position, *rows).double().contiguous(),)
 
     def value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
-            value, grad = within_support(self._quick, position, *rows), None
+            value, grad = self._checked(position, *rows), None
             if value.requires_grad:
                 (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
         grad = torch.zeros_like(position) if grad is None else grad
@@ -151,7 +159,7 @@ class Density:
     def with_model(self, model: Model, start: Tensor) -> Density:
         """The same target in other coordinates, prepared alike."""
         other = Density(model, self.layout, self.context, start, self.first_chain)
-        other._validates = self._validates
+        other._exempt = self._exempt
         other.prepare(needs_grad=self._needs_grad, compile=self._compiles)
         return other
 
@@ -180,23 +188,41 @@ class Density:
     def cost(self) -> Cost:
         return self.eager_cost.compiled() if self.is_compiled else self.eager_cost
 
+    def _failures(self, rows: Tensor) -> tuple[list[Failure], str]:
+        """The checks that fail at the start of some chains, and what is raised there."""
+        position, raised = self.start[rows].clone(), ""
+        with torch.enable_grad(), Checks(self._exempt, diagnose=True) as checks:
+            try:
+                self._plain(
+                    position.requires_grad_(position.is_floating_point()),
+                    *(tensor[rows] for tensor in self.context.tensors),
+                )
+            except Exception as error:
+                raised = f" There, log_prob raises {first_line(error)}"
+        return checks.failures, raised
+
+    def _exempt_data(self) -> None:
+        """Lifts checks that fixed data fail where the user has switched validation off.
+
+        They did so for a reason, such as soft labels in a Bernoulli.
+        """
+        failures, _ = self._failures(torch.arange(len(self.start), device=self.start.device))
+        self._exempt = frozenset(x.rule for x in failures if not x.validating and not x.moves)
+
     def check_start(self) -> None:
         """Raises unless every chain starts at a finite density."""
         log_prob = self(self.start.clone(), *self.context.tensors).detach()
-        if self._validates and not validation_is_on() and not log_prob.isfinite().any():
-            # Validation is off for a reason, such as soft labels in a Bernoulli.
-            self._validates = False
-            return self.check_start()
+        if not log_prob.isfinite().any():
+            self._exempt_data()
+            log_prob = self(self.start.clone(), *self.context.tensors).detach()
         if (log_prob == math.inf).any():
             raise infinite_density_error(f"the start of {name_chains(log_prob == math.inf)}")
         bad = ~log_prob.isfinite()
         if not bad.any():
             return
-        reason = ""
-        try:
-            self._plain(self.start[bad], *(tensor[bad] for tensor in self.context.tensors))
-        except Exception as error:
-            reason = f" There, log_prob raises {first_line(error)}"
+        failures, reason = self._failures(bad)
+        if failures:
+            reason = f" There, {failures[0].rule}."
         raise ValueError(
             f"log_prob is -inf or NaN at the start of {name_chains(bad)}. Start every chain "
             f"inside the support, and check the parameters for NaN.{reason}"

@@ -19,12 +19,13 @@ def exact_mode(device: torch.device, *, grad: bool = False) -> Iterator[None]:
     """Sets grad mode, and leaves autocast and inference mode.
 
     Autocast would round the log ratio, and differently in the backward pass, which runs outside
-    the user's block. Inference mode would deny MALA and HMC their gradients.
+    the user's block. Inference mode would deny MALA and HMC their gradients. An autocast block
+    inside the user's function must not cache a weight that it cast without a graph.
     """
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(grad),
-        torch.autocast(device.type, enabled=False),
+        torch.autocast(device.type, enabled=False, cache_enabled=False),
     ):
         yield
 

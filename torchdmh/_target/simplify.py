@@ -7,13 +7,13 @@ what is the same for all points moves out of their sum.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.fx import GraphModule, Node
 
-from .tracing import is_mutating
+from .tracing import fold_constants, is_mutating
 
 _aten = torch.ops.aten
 
@@ -80,7 +80,20 @@ def _total(term: Any, like: Node) -> Node:
     return _add(like, _aten.sum.default, (term,), ())
 
 
-def simplify(module: GraphModule) -> None:
+def _drop_settled_choice(node: Node) -> None:
+    """The check of fixed data against a fixed support has one outcome."""
+    value = _value(node.args[0])
+    if value is not None and (value.all() or not value.any()):
+        chosen = node.args[1 if value.all() else 2]
+        found = _value(chosen)
+        if found is not None and (found.shape, found.dtype) == (
+            _shape(node),
+            node.meta["val"].dtype,
+        ):
+            node.replace_all_uses_with(cast(Node, chosen))
+
+
+def _rewrite(module: GraphModule) -> None:
     nodes: list[Any] = [node for node in module.graph.nodes if node.op == "call_function"]
     # An expanded result could not be written to.
     if any(map(is_mutating, nodes)):
@@ -95,7 +108,16 @@ def simplify(module: GraphModule) -> None:
             node.args = (_unexpanded(node.args[0]),)
         elif node.target is _aten.sum.default and value.is_floating_point() and not node.kwargs:
             node.replace_all_uses_with(_total(node.args[0], node))
+        elif node.target is _aten.where.self and str(node.args[0]).startswith("_folded"):
+            _drop_settled_choice(node)
         elif torch.Tag.pointwise in getattr(node.target, "tags", ()):
             _expand_later(node)
     module.graph.eliminate_dead_code()
     module.recompile()
+
+
+def simplify(module: GraphModule) -> None:
+    """This fixes the values of the tensors that the graph captured."""
+    _rewrite(module)
+    fold_constants(module)
+    _rewrite(module)

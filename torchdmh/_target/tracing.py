@@ -13,6 +13,7 @@ from torch.fx import GraphModule, Interpreter, Node
 from torch.overrides import TorchFunctionMode
 
 _DATA = vars(torch._C.TensorBase)["data"]
+_BUFFERS = ("empty", "zeros", "ones", "full", "eye")
 
 
 class BatchableForms(TorchFunctionMode):
@@ -32,6 +33,21 @@ class BatchableForms(TorchFunctionMode):
         if getattr(func, "__self__", None) is _DATA and func.__name__ == "__get__":
             return args[0].detach()
         return func(*args, **(kwargs or {}))
+
+
+class BatchedBuffers(TorchFunctionMode):
+    """Under vmap, gives each row its own copy of a new tensor, so that it can be written to."""
+
+    def __init__(self, row: Tensor) -> None:
+        super().__init__()
+        self._row = row
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "").removeprefix("new_").removesuffix("_like")
+        if name in _BUFFERS and result.is_floating_point():
+            return self._row.new_empty(result.shape, dtype=result.dtype).copy_(result)
+        return result
 
 
 def trace(function: Callable[..., Any], *inputs: Tensor, may_read: bool = False) -> GraphModule:
@@ -74,7 +90,9 @@ def fold_constants(module: GraphModule) -> None:
         if node.users and isinstance(value, Tensor):
             module.register_buffer(f"_folded_{node.name}", value.detach())
             with module.graph.inserting_before(node):
-                node.replace_all_uses_with(module.graph.get_attr(f"_folded_{node.name}"))
+                folded = module.graph.get_attr(f"_folded_{node.name}")
+            folded.meta["val"] = value
+            node.replace_all_uses_with(folded)
         if not node.users:
             module.graph.erase_node(node)
     module.recompile()
@@ -82,7 +100,6 @@ def fold_constants(module: GraphModule) -> None:
 
 def freeze(module: GraphModule) -> None:
     """Copies every captured tensor, so that no gradient and no later change reaches the graph."""
-    fold_constants(module)
     for node in module.graph.find_nodes(op="get_attr"):
         copy = operator.attrgetter(str(node.target))(module).detach().clone()
         node.target = f"_frozen_{node.name}"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._target.support import declared_support
+from .._target.constraints import declared_support
 from ._random import Random
 
 

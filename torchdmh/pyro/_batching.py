@@ -2,42 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import GraphModule
+from torch._C._functorch import _set_vmap_fallback_warning_enabled
 from torch.utils._pytree import tree_leaves, tree_map
 
 from .._errors import PerformanceWarning, first_line, warn
 from .._target.checks import agree
 from .._target.layout import Context
 from .._target.simplify import simplify
-from .._target.tracing import BatchableForms, fold_constants, freeze, trace
+from .._target.tracing import BatchableForms, BatchedBuffers, freeze, trace
 from ._program import Program
 
 Function = Callable[..., Any]
 PROBE_ROWS = 4
 
 
+@contextmanager
+def _quiet_vmap() -> Iterator[None]:
+    """For an operation that it has no rule for, vmap loops, gives the right values and warns."""
+    _set_vmap_fallback_warning_enabled(False)
+    try:
+        yield
+    finally:
+        _set_vmap_fallback_warning_enabled(True)
+
+
+def _loop(function: Function, *inputs: Any) -> Any:
+    rows = [function(*tree_map(lambda x, row=row: x[row], inputs)) for row in range(len(inputs[0]))]
+    return tree_map(lambda *values: torch.stack(values), *rows)
+
+
 def looped(function: Function) -> Function:
-    def batched(*inputs: Any) -> Any:
-        rows = [
-            function(*tree_map(lambda x, row=row: x[row], inputs)) for row in range(len(inputs[0]))
-        ]
-        return tree_map(lambda *values: torch.stack(values), *rows)
-
-    return batched
+    return partial(_loop, function)
 
 
-def _mapped(function: Function) -> Function:
-    def batched(*inputs: Any) -> Any:
-        with BatchableForms():
-            return torch.vmap(function)(*inputs)
+def _one_row(function: Function, writes: bool, state: Tensor, *rest: Any) -> Any:
+    with BatchableForms(), BatchedBuffers(state) if writes else nullcontext():
+        return function(state, *rest)
 
-    return batched
+
+def _map(function: Function, writes: bool, *inputs: Any) -> Any:
+    with _quiet_vmap():
+        return torch.vmap(partial(_one_row, function, writes))(*inputs)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -46,71 +59,91 @@ def _same(first: Any, second: Any) -> bool:
 
 
 class Batching:
-    """Chooses between ``vmap`` and a loop, by checking both on the first ``states``."""
+    """Chooses between ``vmap`` and a loop, by checking both on the first ``states``.
+
+    The functions that it makes can be pickled, if the model can.
+    """
 
     def __init__(self, program: Program, states: Tensor, context: Context) -> None:
         rows = torch.arange(PROBE_ROWS) % len(states)
-        self._context = context
-        self._probe = states[rows], *(tensor[rows] for tensor in context.tensors)
-        expected = self._on_probe(looped(program.parts))
-        self.vectorised = True
-        # Some distributions validate by reading values, which only works in a loop.
-        wanted = program.validate
-        for program.validate in (wanted, False):
+        self.context = context
+        self.probe = states[rows], *(tensor[rows] for tensor in context.tensors)
+        expected = self.on_probe(looped(program.log_prob))
+        # Batched buffers let a model write into a tensor, but stop it from reading one.
+        for writes in (False, True):
             try:
-                if _same(expected, self._on_probe(_mapped(program.parts))):
+                if _same(expected, self.on_probe(partial(_map, program.log_prob, writes))):
+                    self.vectorised, self.writes = True, writes
                     return
                 cause = "under vmap it gives other values"
             except Exception as error:
                 cause = first_line(error.__cause__ or error)
-        self.vectorised, program.validate = False, wanted
+        self.vectorised = self.writes = False
         warn(
             f"The model cannot be vectorised ({cause}), so it runs once for each state, which is "
-            "far slower. Replace Python branches on values with torch.where, and writes into a "
-            "tensor with torch.stack.",
+            "far slower. Replace Python branches on values with torch.where, and NumPy arrays with "
+            "tensors.",
             PerformanceWarning,
         )
 
-    def _on_probe(self, function: Function) -> Any:
-        return function(self._probe[0], *self._context.arguments(self._probe[1:]))
+    def on_probe(self, function: Function) -> Any:
+        return function(self.probe[0], *self.context.arguments(self.probe[1:]))
 
     def plain(self, function: Function) -> Function:
         """Runs the model itself, so that gradients reach whatever it uses."""
-        return _mapped(function) if self.vectorised else looped(function)
+        return partial(_map, function, self.writes) if self.vectorised else looped(function)
 
-    def quick(self, function: Function) -> Function | None:
-        """Runs the tensor operations alone, without Pyro's handlers; ``None`` if that fails."""
-        return self._traced(function, (), fold_constants)
+    def checked(self, function: Function) -> Function:
+        """Like ``plain``, for a function that runs more than the model's density does."""
+        try:
+            self.on_probe(self.plain(function))
+        except RuntimeError:
+            return looped(function)
+        return self.plain(function)
 
-    def frozen(self, function: Function, *shared: Tensor) -> Function | None:
-        """Like ``quick``, with no tie left to any tensor that the model uses.
+    def quick(self, function: Function, *shared: Tensor) -> Function | None:
+        """Runs the tensor operations alone, without Pyro's handlers; ``None`` if that fails.
 
-        The function's last arguments are like ``shared``, and are the same for all rows.
+        It has copies of the tensors that the model uses, so it is a function of its arguments only.
+        The last of those are like ``shared``, and are the same for all rows.
         """
-        return self._traced(function, shared, freeze)
-
-    def _traced(
-        self, function: Function, shared: tuple[Tensor, ...], finish: Callable[[GraphModule], None]
-    ) -> Function | None:
         if not self.vectorised:
             return None
-        count = len(self._probe)
-
-        def flat(state: Tensor, *rest: Tensor) -> Any:
-            return function(state, *self._context.arguments(rest[: count - 1]), *rest[count - 1 :])
-
         try:
-            # vmap has shown that no value which Python reads depends on the state.
-            graph = trace(flat, *(x[0].clone() for x in self._probe), *shared, may_read=True)
-            simplify(graph)
-            finish(graph)
-            axes = (0,) * count + (None,) * len(shared)
-            quick = partial(_call_flat, torch.vmap(graph.forward, axes))
-            expected = self._on_probe(looped(lambda *row: function(*row, *shared)))
-            return quick if _same(expected, self._on_probe(lambda *x: quick(*x, *shared))) else None
+            quick = _Traced(self, function, shared)
+            expected = self.on_probe(looped(lambda *row: function(*row, *shared)))
+            return quick if _same(expected, self.on_probe(lambda *x: quick(*x, *shared))) else None
         except Exception:
             return None
 
 
-def _call_flat(function: Function, *inputs: Any) -> Any:
-    return function(*tree_leaves(inputs))
+@dataclass(eq=False)
+class _Traced:
+    batching: Batching
+    function: Function
+    shared: tuple[Tensor, ...]
+
+    @cached_property
+    def _mapped(self) -> Function:
+        batching, count = self.batching, len(self.batching.probe)
+
+        def flat(state: Tensor, *rest: Tensor) -> Any:
+            arguments = *batching.context.arguments(rest[: count - 1]), *rest[count - 1 :]
+            return _one_row(self.function, batching.writes, state, *arguments)
+
+        # vmap has shown that no value which Python reads depends on the state.
+        with torch.no_grad():
+            graph = trace(
+                flat, *(x[0].clone() for x in batching.probe), *self.shared, may_read=True
+            )
+            simplify(graph)
+            freeze(graph)
+        return torch.vmap(graph.forward, (0,) * count + (None,) * len(self.shared))
+
+    def __call__(self, *inputs: Any) -> Any:
+        with _quiet_vmap():
+            return self._mapped(*tree_leaves(inputs))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A graph cannot be pickled, so it is traced again when it is next needed."""
+        return {name: value for name, value in vars(self).items() if name != "_mapped"}

@@ -20,8 +20,8 @@ from torch import Tensor
 from torch.distributions import LogNormal, MultivariateNormal, constraints
 
 from .._engine.warmup.shape import DENSE_LIMIT
+from .._target.constraints import declared_support
 from .._target.density import Model
-from .._target.support import declared_support
 from ._batching import Batching
 from ._program import Program
 from ._sites import Site
@@ -131,35 +131,37 @@ class Centring:
         if not names:
             return None
         c = torch.ones_like(start[0])
-        frames = batching.frozen(partial(_frames, program))
-        as_written = batching.frozen(partial(_as_written, program, names), c / 2)
+        frames = batching.quick(partial(_frames, program))
+        as_written = batching.quick(partial(_as_written, program, names), c / 2)
         return cls(model, moving, frames, as_written, c) if frames and as_written else None
 
     def to_sampled(self, x: Tensor) -> Tensor:
         return _sampled(x, self.frames(x), self.c).to(x.dtype)
 
-    def _to_written(self, z: Tensor) -> Tensor:
+    def to_written(self, z: Tensor) -> Tensor:
         return z if (self.c == 1).all() else self.as_written(z, self.c)[:, 0]
+
+    def _density(self, log_prob: Callable[..., Tensor], z: Tensor) -> Tensor:
+        x, log_jacobian = self.as_written(z, self.c).unbind(1)
+        return log_prob(x) + log_jacobian.sum(1)
+
+    def _through(self, function: Callable[..., Any], z: Tensor) -> Any:
+        return function(self.to_written(z))
 
     def model(self) -> Model:
         model = replace(self.written, centring=self)
         if (self.c == 1).all():
             return model
 
-        def density(log_prob: Callable[..., Tensor], z: Tensor) -> Tensor:
-            x, log_jacobian = self.as_written(z, self.c).unbind(1)
-            return log_prob(x) + log_jacobian.sum(1)
-
-        def through(function: Callable[..., Any], z: Tensor) -> Any:
-            return function(self.as_written(z, self.c)[:, 0])
-
         return replace(
             model,
-            log_prob=partial(density, model.log_prob),
-            quick_log_prob=model.quick_log_prob and partial(density, model.quick_log_prob),
-            decode=model.decode and partial(through, model.decode),
-            quick_decode=model.quick_decode and partial(through, model.quick_decode),
-            groups={name: partial(through, part) for name, part in (model.groups or {}).items()},
+            log_prob=partial(self._density, model.log_prob),
+            quick_log_prob=model.quick_log_prob and partial(self._density, model.quick_log_prob),
+            decode=model.decode and partial(self._through, model.decode),
+            quick_decode=model.quick_decode and partial(self._through, model.quick_decode),
+            groups={
+                name: partial(self._through, part) for name, part in (model.groups or {}).items()
+            },
         )
 
     def improved(self, z: Tensor, draws: float) -> tuple[Model, Callable[[Tensor], Tensor]] | None:
@@ -169,7 +171,7 @@ class Centring:
         draws enough to tell, that part is left out of ``sd(z)``.
         """
         z = z[:: len(z) // _MOST_DRAWS | 1]
-        x = self._to_written(z)
+        x = self.to_written(z)
         x, frames = x.double(), self.frames(x).double()
         regressed = z.shape[1] <= DENSE_LIMIT and draws >= _DRAWS_PER_REGRESSOR * z.shape[1]
         basis = torch.linalg.qr(z.double() - z.double().mean(0)).Q if regressed else None
@@ -187,4 +189,4 @@ class Centring:
         if gain.max() <= _LEAST_GAIN + _NOISY_GAIN / draws:
             return None
         better = replace(self, c=choices[best].to(self.c).where(gain > 0, self.c))
-        return better.model(), lambda z: better.to_sampled(self._to_written(z))
+        return better.model(), lambda z: better.to_sampled(self.to_written(z))

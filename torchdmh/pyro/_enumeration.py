@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -13,6 +13,9 @@ from pyro.ops.contract import contract_to_tensor
 from pyro.ops.rings import LogRing
 from torch import Tensor
 
+from ._sites import plates
+
+Key = tuple[str, bool]
 # Stands in for -inf, at which logsumexp has no gradient.
 _IMPOSSIBLE = -1e30
 
@@ -48,28 +51,35 @@ class _Ring(LogRing):
 
 
 class Enumeration:
-    """The sites of an enumerated trace whose log density depends on a discrete latent."""
+    """Those of a trace's log densities that vary along the axis of a discrete latent.
 
-    def __init__(self, trace: Any, log_probs: dict[str, Tensor]) -> None:
+    A key is a site's name and anything else, so that a site can have several log densities.
+    """
+
+    def __init__(self, trace: Any, log_probs: Mapping[Key, Tensor]) -> None:
         trace.symbolize_dims()
         self._plates = trace.plate_to_symbol
         self._dims = set(trace.symbol_to_dim) - set(self._plates.values())
-        self._trace, self._packed = trace, {}
-        for name, log_prob in log_probs.items():
-            term = packed.pack(
-                log_prob.clamp(min=_IMPOSSIBLE), trace.nodes[name]["infer"]["_dim_to_symbol"]
-            )
-            if self._dims.intersection(term._pyro_dims):
-                self._packed[name] = term
-        self.names = list(self._packed)
+        self._trace, self.packed = trace, {}
+        for key, log_prob in log_probs.items():
+            symbols = trace.nodes[key[0]]["infer"]["_dim_to_symbol"]
+            sizes = enumerate(reversed(log_prob.shape), 1)
+            if any(size > 1 and symbols.get(-back) in self._dims for back, size in sizes):
+                self.packed[key] = packed.pack(log_prob.clamp(min=_IMPOSSIBLE), symbols)
 
-    def marginal(self, names: Iterable[str]) -> Tensor:
-        """The log density of these sites, with the discrete latents summed out."""
-        tree: OrderedDict[frozenset[str], list[Tensor]] = OrderedDict()
-        for name in names:
-            frames = self._trace.nodes[name]["cond_indep_stack"]
-            plates = frozenset(self._plates[frame.name] for frame in frames if frame.vectorized)
-            tree.setdefault(plates, []).append(self._packed[name])
-        used = {dim for terms in tree.values() for term in terms for dim in term._pyro_dims}  # type: ignore[attr-defined]
-        total = contract_to_tensor(tree, self._dims & used, ring=_Ring())
-        return torch.where(total < _IMPOSSIBLE / 2, -math.inf, total)
+    def marginal(self, keys: Iterable[Key]) -> Tensor:
+        """The sum of these log densities, with the discrete latents summed out."""
+        tree: OrderedDict[frozenset[str], list[Any]] = OrderedDict()
+        for key in keys:
+            frames = plates(self._trace.nodes[key[0]])
+            tree.setdefault(frozenset(self._plates[x.name] for x in frames), []).append(
+                self.packed[key]
+            )
+        used = {dim for terms in tree.values() for term in terms for dim in term._pyro_dims}
+        return contract_to_tensor(tree, self._dims & used, ring=_Ring())
+
+
+def sum_over(branches: list[Tensor]) -> Tensor:
+    """The log of the sum of densities, with -inf where the stand-in for it came through."""
+    total = torch.stack(branches).clamp(min=_IMPOSSIBLE).logsumexp(0)
+    return torch.where(total < _IMPOSSIBLE / 2, -math.inf, total)

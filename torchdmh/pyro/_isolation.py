@@ -1,14 +1,34 @@
-"""Runs a model without changing Pyro's or torch's global state."""
+"""Runs a model without changing Pyro's global state, and one thread at a time."""
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import pyro
 from pyro import poutine
-from torch.distributions import Distribution
+
+from ._plain_forms import PLAIN_FORMS
+
+# Pyro has one stack of handlers and one store for the whole process.
+_lock = threading.RLock()
+# Pyro's own checks read values, which vmap forbids. Its public switch would set torch's flag too.
+_UNVALIDATED = [
+    (module.util, "_VALIDATION_ENABLED", False)
+    for module in (pyro.distributions, pyro.infer, pyro.poutine)
+]
+
+
+@contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = vars(owner)[name]
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 class Isolation:
@@ -18,26 +38,20 @@ class Isolation:
         self._added: list[dict[Any, Any]] = [{}, {}, {}]
 
     @contextmanager
-    def __call__(self, *, validate: bool) -> Iterator[None]:
-        """Pyro's own checks read values, which vmap forbids. torch's are on if ``validate``."""
-        store = pyro.get_param_store()
-        tables = store._params, store._param_to_name, store._constraints
-        saved = [dict(table) for table in tables]
-        modules = pyro.distributions, pyro.infer, pyro.poutine
-        settings = [module.is_validation_enabled() for module in modules]
-        torch_setting = Distribution._validate_args
-        try:
-            pyro.enable_validation(False)
-            Distribution._validate_args = validate
-            for table, added in zip(tables, self._added, strict=True):
-                table.update({key: value for key, value in added.items() if key not in table})
-            with poutine.block():
-                yield
-        finally:
-            for table, before, added in zip(tables, saved, self._added, strict=True):
-                added.update({key: value for key, value in table.items() if key not in before})
-                table.clear()
-                table.update(before)
-            for module, setting in zip(modules, settings, strict=True):
-                module.enable_validation(setting)
-            Distribution._validate_args = torch_setting
+    def __call__(self) -> Iterator[None]:
+        with _lock, ExitStack() as stack:
+            store = pyro.get_param_store()
+            tables = store._params, store._param_to_name, store._constraints
+            saved = [dict(table) for table in tables]
+            for change in (*_UNVALIDATED, *PLAIN_FORMS):
+                stack.enter_context(replaced(*change))
+            try:
+                for table, added in zip(tables, self._added, strict=True):
+                    table.update({key: value for key, value in added.items() if key not in table})
+                with poutine.block():
+                    yield
+            finally:
+                for table, before, added in zip(tables, saved, self._added, strict=True):
+                    added.update({key: value for key, value in table.items() if key not in before})
+                    table.clear()
+                    table.update(before)

@@ -3,272 +3,184 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
-from pyro import poutine
-from pyro.distributions import Unit
-from pyro.infer import config_enumerate
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
-from pyro.util import check_site_shape
 from torch import Tensor
 
+from .._target.distributions import Failure
 from .._target.layout import Layout
-from .._target.support import NotedChecks
-from . import _sites as sites
-from ._enumeration import Enumeration
-from ._isolation import Isolation
+from ._enumeration import Key, sum_over
+from ._execution import Chooser, Discrete, Execution
+from ._factors import Factors, site_log_prob
+from ._records import Place, Record, Role, Runner, Term
 from ._sites import Site
 
-TRIES = 100
-_RADIUS = 2
+# Values for the discrete latents that are summed out by running the model once for each.
+Branch = dict[str, Tensor]
+_SCALED = (Role.PRIOR, Role.LIKELIHOOD)
 
 
-def uniform_start(*shape: int) -> Tensor:
-    """Pyro's default: uniform on (-2, 2) in the unconstrained space."""
-    return _RADIUS * (2 * torch.rand(shape, dtype=torch.float64, device="cpu") - 1)
-
-
-@dataclass(frozen=True)
-class Latent:
-    """A continuous latent's place in the flat state."""
-
-    begin: int
-    shape: torch.Size  # unconstrained
-    dtype: torch.dtype
-
-    def of(self, state: Tensor) -> Tensor:
-        return (
-            state[self.begin : self.begin + self.shape.numel()].reshape(self.shape).to(self.dtype)
-        )
-
-
-@dataclass(frozen=True)
-class Term:
-    """Sites whose log density can only be scaled together: one site, or those of a mixture."""
-
-    sites: tuple[str, ...]
-    is_prior: bool
-
-    @property
-    def name(self) -> str:
-        return "+".join(self.sites)
-
-
-class _Substitute(Messenger):
-    """Gives each continuous latent the value that ``choose`` picks in the unconstrained space."""
-
-    def __init__(self, choose: Callable[[Site, Any], Tensor]) -> None:
-        super().__init__()
-        self._choose = choose
-
-    def _pyro_sample(self, site: Site) -> None:
-        if sites.is_latent(site) and not sites.is_enumerable(site):
-            transform = sites.bijection(site)
-            unconstrained = self._choose(site, transform)
-            site["value"], site["done"] = transform(unconstrained), True
-            site["infer"] = {**site["infer"], "_unconstrained": (transform, unconstrained)}
-
-    def _pyro_post_sample(self, site: Site) -> None:
-        sites.check_not_subsampled(site)
-
-
-def _sample_sites(trace: Any) -> dict[str, Site]:
-    nodes = trace.nodes.items()
-    return {
-        name: site
-        for name, site in nodes
-        if site["type"] == "sample" and not site_is_subsample(site)
-    }
-
-
-def _changing(name: str) -> ValueError:
+def changing(name: str) -> ValueError:
     return ValueError(
         f"Site {name!r} comes and goes, or changes shape, between runs of the model. Sample every "
         "site on every run, and choose between their values with torch.where."
     )
 
 
+@dataclass
 class Program:
-    """Its methods take one ``(dim,)`` state, then the row of the context if there is one.
+    """Its methods take one ``(dim,)`` state, then the row of the context if there is one."""
 
-    Building it draws from torch's generator.
-    """
+    runner: Runner
+    records: dict[str, Record]
+    branches: list[Branch]
+    nesting: int | None  # the plates' depth, if discrete latents are enumerated along axes
+    device: torch.device
 
-    def __init__(
-        self,
-        model: Callable[..., Any],
-        args: tuple[Any, ...],
-        kwargs: Mapping[str, Any],
-        context: tuple[Any, ...],
-        factors: Mapping[str, str],
-    ) -> None:
-        self._model, self._args, self._kwargs = model, args, kwargs
-        self._isolated, self.validate = Isolation(), True
-        self._nesting: int | None = None  # set if there are discrete latents
+    @cached_property
+    def latents(self) -> dict[str, Place]:
+        return {name: x.place for name, x in self.records.items() if x.place is not None}
 
-        plain = _sample_sites(self._first_trace(context))
-        self._names = set(plain)
-        self._place_latents(plain)
-        self._is_prior = {name: sites.is_latent(site) for name, site in plain.items()}
-        self._classify(plain, factors)
-        self._discrete = [name for name, site in plain.items() if sites.is_enumerable(site)]
-        found, self._mixed = plain, []
-        if self._discrete:
-            frames = [frame for site in plain.values() for frame in site["cond_indep_stack"]]
-            self._nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-            trace = self._first_trace(context)
-            found = _sample_sites(trace)
-            with self._isolated(validate=False), NotedChecks():
-                log_probs = self._log_probs(found)
-            for name, log_prob in log_probs.items():
-                check_site_shape({**found[name], "log_prob": log_prob}, self._nesting)
-            self._mixed = Enumeration(trace, log_probs).names
+    @property
+    def dim(self) -> int:
+        return sum(place.shape.numel() for place in self.latents.values())
 
-        # What depends on a discrete latent has no single value once that is summed out.
-        self.reported = [
-            name
-            for name, site in plain.items()
-            if name in self.latents
-            or (sites.is_deterministic(site) and site["value"].shape == found[name]["value"].shape)
+    @property
+    def dtype(self) -> torch.dtype:
+        return reduce(torch.promote_types, (place.dtype for place in self.latents.values()))
+
+    @property
+    def labels(self) -> list[str]:
+        """For the flat, unconstrained coordinates."""
+        return Layout(tuple(self.latents), tuple(x.shape for x in self.latents.values())).labels()
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        scaled = [record for record in self.records.values() if record.role in _SCALED]
+        terms = [Term((x.name,), x.role is Role.PRIOR) for x in scaled if not x.mixed]
+        for role in _SCALED:
+            if names := tuple(x.name for x in scaled if x.mixed and x.role is role):
+                terms.append(Term(names, role is Role.PRIOR))
+        return terms
+
+    @property
+    def joint_keys(self) -> list[Key]:
+        return [(name, x.as_written) for name, x in self.records.items() if x.role is not Role.NONE]
+
+    def term_keys(self, names: Iterable[str]) -> list[Key]:
+        return [
+            (name, self.records[name].reparametrised or self.records[name].padded) for name in names
         ]
-        alone = [name for name, site in plain.items() if not sites.is_deterministic(site)]
-        self.terms = [
-            Term((name,), self._is_prior[name])
-            for name in alone
-            if name not in self._mixed + self._discrete
-        ]
-        for is_prior in (True, False):
-            names = [
-                name
-                for name in self._mixed
-                if self._is_prior[name] == is_prior and name not in self._discrete
-            ]
-            self.terms += [Term(tuple(names), is_prior)] if names else []
 
-    def _run(self, choose: Callable[[Site, Any], Tensor], context: tuple[Any, ...]) -> Any:
-        model = self._model
-        if self._nesting is not None:
-            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self._nesting)
-        with _Substitute(choose):
-            return poutine.trace(model).get_trace(*self._args, *context, **self._kwargs)
-
-    def _first_trace(self, context: tuple[Any, ...]) -> Any:
-        def anywhere(site: Site, transform: Any) -> Tensor:
-            like = sites.float_parameter(site["fn"])
+    def placed(
+        self, state: Tensor, change: Callable[[Site, Tensor], Tensor] | None = None
+    ) -> Chooser:
+        def choose(site: Site, transform: Any) -> Tensor:
+            place = self.latents.get(site["name"])
             shape = transform.inverse_shape(site["fn"].batch_shape + site["fn"].event_shape)
-            return uniform_start(*shape).to(torch.empty(0) if like is None else like)
-
-        for attempt in range(1, TRIES + 1):
-            try:
-                with self._isolated(validate=False), NotedChecks():
-                    return self._run(anywhere, context)
-            except torch.linalg.LinAlgError:
-                if attempt == TRIES:
-                    raise
-
-    def _place_latents(self, found: dict[str, Site]) -> None:
-        self.latents: dict[str, Latent] = {}
-        self.shapes: dict[str, torch.Size] = {}  # constrained
-        self.dim = 0
-        for name, site in found.items():
-            if "_unconstrained" in site["infer"]:
-                value = site["infer"]["_unconstrained"][1]
-                self.latents[name] = Latent(self.dim, value.shape, value.dtype)
-                self.shapes[name] = site["value"].shape
-                self.dim, self.device = self.dim + value.numel(), value.device
-        if not self.dim:
-            raise ValueError(
-                f"The model has no continuous latent site to sample; its sites are {list(found)}. "
-                "Leave at least one continuous pyro.sample without obs."
-            )
-        self.dtype = reduce(torch.promote_types, (latent.dtype for latent in self.latents.values()))
-
-    def _classify(self, found: dict[str, Site], factors: Mapping[str, str]) -> None:
-        known = [name for name, site in found.items() if isinstance(site["fn"], Unit)]
-        for name, kind in factors.items():
-            if name not in known or kind not in ("prior", "likelihood"):
-                raise ValueError(
-                    f"factors has {name!r}: {kind!r}, but it must map the model's pyro.factor "
-                    f"sites, {known}, to 'prior' or 'likelihood'."
-                )
-            self._is_prior[name] = kind == "prior"
-
-    def _replay(
-        self, choose: Callable[[Site, Any], Tensor], context: tuple[Any, ...]
-    ) -> tuple[Any, dict[str, Site]]:
-        def checked(site: Site, transform: Any) -> Tensor:
-            latent = self.latents.get(site["name"])
-            shape = site["fn"].batch_shape + site["fn"].event_shape
             # Enumeration may put further axes in front.
-            if (
-                latent is None
-                or transform.inverse_shape(shape)[::-1][
-                    : len(latent.shape) if self._discrete else None
-                ]
-                != latent.shape[::-1]
-            ):
-                raise _changing(site["name"])
-            return choose(site, transform)
+            extra = 0 if place is None or self.nesting is None else len(shape) - len(place.shape)
+            if place is None or shape[max(extra, 0) :] != place.shape:
+                raise changing(site["name"])
+            return place.of(state) if change is None else change(site, place.of(state))
 
-        trace = self._run(checked, context)
-        found = _sample_sites(trace)
-        for name in self._names.symmetric_difference(found):
-            raise _changing(name)
-        return trace, found
+        return choose
 
-    def _at(self, state: Tensor, context: tuple[Any, ...]) -> tuple[Any, dict[str, Site]]:
-        return self._replay(lambda site, _: self.latents[site["name"]].of(state), context)
+    @contextmanager
+    def run(
+        self,
+        choose: Chooser,
+        context: tuple[Any, ...],
+        branch: Branch | None = None,
+        **options: Any,
+    ) -> Iterator[Execution]:
+        values = self.branches[0] if branch is None else branch
+        discrete = Discrete(lambda site: values.get(site["name"]), self.nesting)
+        with self.runner(choose, discrete, context, **options) as run:
+            for name in self.records.keys() ^ run.visits.keys():
+                record = self.records.get(name)
+                if record is None or record.place is not None or len(self.branches) == 1:
+                    raise changing(name)
+            yield run
+
+    def factors(self, state: Tensor, context: tuple[Any, ...], keys: list[Key]) -> list[Factors]:
+        found = []
+        for branch in self.branches:
+            with self.run(self.placed(state), context, branch) as run:
+                found.append(Factors(self.records, run, keys))
+        return found
+
+    def marginal(self, branches: list[Factors], keys: list[Key]) -> Tensor:
+        if len(branches) == 1 and self.nesting is None:
+            return branches[0].sum(keys)
+        return sum_over([factors.sum(keys) for factors in branches])
 
     @staticmethod
-    def _log_probs(found: dict[str, Site]) -> dict[str, Tensor]:
-        return {
-            name: sites.log_prob(site)
-            for name, site in found.items()
-            if not sites.is_deterministic(site)
-        }
+    def _completed(branches: list[Factors], log_prob: Tensor) -> Tensor:
+        total = log_prob + branches[0].jacobian
+        for factors in branches:
+            total = total if factors.valid is None else torch.where(factors.valid, total, -math.inf)
+        return total
 
-    def values(self, state: Tensor, *context: Any) -> dict[str, Tensor]:
-        """The constrained latents and the deterministic sites."""
-        with self._isolated(validate=False), NotedChecks(one_row=True):
-            _, found = self._at(state, context)
-        return {name: found[name]["value"] for name in self.reported}
+    def log_prob(self, state: Tensor, *context: Any) -> Tensor:
+        branches = self.factors(state, context, self.joint_keys)
+        return self._completed(branches, self.marginal(branches, self.joint_keys))
 
-    def pointwise(self, state: Tensor, *context: Any) -> tuple[dict[str, Tensor], Tensor]:
-        """Each term's log density, and the rest: the Jacobians, or -inf if a check failed."""
-        with self._isolated(validate=self.validate), NotedChecks(one_row=True) as masks:
-            trace, found = self._at(state, context)
-            log_probs = self._log_probs(found)
-        rest = state.new_zeros(())
-        for name in self.latents:
-            transform, unconstrained = found[name]["infer"]["_unconstrained"]
-            rest = rest + transform.log_abs_det_jacobian(unconstrained, found[name]["value"]).sum()
-        for mask in masks:
-            rest = torch.where(mask.all(), rest, -math.inf)
+    def _pointwise(self, branches: list[Factors]) -> dict[str, Tensor]:
+        # The prior of the continuous latents is marginal over the discrete ones, and so is the
+        # likelihood given them.
+        keys = [(name, False) for name, x in self.records.items() if x.role is Role.SUMMED_OUT]
+        found, so_far = {}, 0.0
+        for term in self.terms:
+            own = self.term_keys(term.sites)
+            if self.records[term.sites[0]].mixed:
+                keys += own
+                marginal: Any = self.marginal(branches, keys)
+                found[term.name], so_far = marginal - so_far, marginal
+            else:
+                found[term.name] = branches[0].log_probs[own[0]]
+        return found
 
-        if self._mixed:
-            # The prior of the continuous latents is marginal over the discrete ones, and so is
-            # the likelihood given them.
-            enumeration = Enumeration(trace, log_probs)
-            included, so_far = (
-                [name for name in self._mixed if name in self._discrete],
-                state.new_zeros(()),
-            )
-            for term in self.terms:
-                if term.sites[0] in self._mixed:
-                    included += term.sites
-                    marginal = enumeration.marginal(included)
-                    log_probs[term.name], so_far = marginal - so_far, marginal
-        return {term.name: log_probs[term.name] for term in self.terms}, rest
+    def _all_factors(self, state: Tensor, context: tuple[Any, ...]) -> list[Factors]:
+        scaled = self.term_keys(name for term in self.terms for name in term.sites)
+        return self.factors(state, context, list(dict.fromkeys(self.joint_keys + scaled)))
+
+    def pointwise(self, state: Tensor, *context: Any) -> dict[str, Tensor]:
+        """Each term's log density, by data point where it has them."""
+        return self._pointwise(self._all_factors(state, context))
+
+    @cached_property
+    def _terms_are_all(self) -> bool:
+        """Whether the terms add up to the density, which then needs no elimination of its own."""
+        scaled = self.term_keys(name for term in self.terms for name in term.sites)
+        summed = [(name, False) for name, x in self.records.items() if x.role is Role.SUMMED_OUT]
+        mixed = any(self.records[name].mixed for name, _ in scaled)
+        return mixed and set(self.joint_keys) == {*scaled, *summed}
 
     def parts(self, state: Tensor, *context: Any) -> Tensor:
-        """``(terms + 1,)``: the log density, as each term's sum and then the rest."""
-        log_probs, rest = self.pointwise(state, *context)
-        return torch.stack([part.sum() for part in (*log_probs.values(), rest)])
+        """``(terms + 1,)``: each term's log density, and then the whole of it."""
+        branches = self._all_factors(state, context)
+        sums = [part.sum() for part in self._pointwise(branches).values()]
+        total = (
+            sum(sums[1:], sums[0])
+            if self._terms_are_all
+            else self.marginal(branches, self.joint_keys)
+        )
+        return torch.stack([*sums, self._completed(branches, total)])
+
+    def values(self, state: Tensor, *context: Any) -> dict[str, Tensor]:
+        """The constrained latents, and the deterministic and reparametrised sites."""
+        with self.run(self.placed(state), context) as run:
+            return {
+                name: run.visits[name].site["value"]
+                for name, x in self.records.items()
+                if x.reported
+            }
 
     def visit(
         self, state: Tensor, visitor: Callable[[Site, Tensor], tuple[Tensor, Tensor]]
@@ -279,33 +191,43 @@ class Program:
         """
         notes = {}
 
-        def choose(site: Site, _: Any) -> Tensor:
-            value, notes[site["name"]] = visitor(site, self.latents[site["name"]].of(state))
+        def change(site: Site, value: Tensor) -> Tensor:
+            value, notes[site["name"]] = visitor(site, value)
             return value
 
-        with self._isolated(validate=False), NotedChecks(one_row=True):
-            self._replay(choose, ())
-        return {name: notes[name].to(state.dtype) for name in self.latents}
-
-    @property
-    def labels(self) -> list[str]:
-        """For the flat, unconstrained coordinates."""
-        shapes = tuple(latent.shape for latent in self.latents.values())
-        return Layout(tuple(self.latents), shapes).labels()
+        with self.run(self.placed(state, change), ()):
+            return {name: notes[name].to(state.dtype) for name in self.latents}
 
     def unconstrain(self, state: Tensor, given: Mapping[str, Tensor], *context: Any) -> Tensor:
         """``state``, changed so that the ``given`` sites take those constrained values."""
-        state = state.clone()
+        with self.run(self.placed(state), context, given=given) as run:
+            parts: list[Any] = [run.visits[name].unconstrained for name in self.latents]
+            return torch.cat([part.flatten().to(state) for part in parts])
 
-        def choose(site: Site, transform: Any) -> Tensor:
-            name, latent = site["name"], self.latents[site["name"]]
-            if name in given:
-                value = given[name].to(state.device, latent.dtype)
-                inside = site["fn"].support.check(value).all()
-                block = transform.inv(value).flatten() if inside else math.nan
-                state[latent.begin : latent.begin + latent.shape.numel()] = block
-            return latent.of(state)
+    def faults(self, state: Tensor, *context: Any) -> dict[str, list[Failure]]:
+        """The sites whose density is not finite or whose checks fail, with those checks."""
+        found = {}
+        with self.run(self.placed(state), context, diagnose=True) as run:
+            for name, visit in run.visits.items():
+                record = self.records[name]
+                has_density = record.role is not Role.NONE
+                finite = (
+                    not has_density
+                    or site_log_prob(record, visit, record.as_written).sum().isfinite()
+                )
+                failures = visit.failures + run.take_failures()
+                if not finite or any(failure.rule.subject != "support" for failure in failures):
+                    found[name] = failures
+        return found
 
-        with self._isolated(validate=False), NotedChecks():
-            self._replay(choose, context)
-        return state
+    def rounded(self, state: Tensor, *context: Any) -> Tensor:
+        """``(latents,)``: where the constrained value has lost the state, at a support's edge."""
+        with self.run(self.placed(state), context) as run:
+            visits: list[Any] = [run.visits[name] for name in self.latents]
+            lost = [
+                (x.transform.inv(x.site["value"]) - x.unconstrained).abs() > 0.5
+                if x.exact is None and x.transform.bijective
+                else state.new_zeros((), dtype=torch.bool)
+                for x in visits
+            ]
+            return torch.stack([part.any() for part in lost])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,14 +11,40 @@ from torch import Tensor
 
 from .._chains import Chains
 from .._diagnostics import convergence
+from .._errors import check_choice
 from .._estimators.functional import Functional
-from .._estimators.gradient import Estimate, estimate_mean
+from .._estimators.gradient import Estimate, estimate_mean, gradient_parts
+from .._estimators.quantiles import Quantiles, check_probabilities
 from .._table import Table
 from .._target.layout import Layout
+from .._target.modes import exact_mode
 
 # In posterior standard deviations for each doubling of the power.
 _THRESHOLD = 0.2
 _STANDARD_ERRORS = 2
+_POWERS = ("prior", "likelihood")
+
+
+@dataclass(frozen=True)
+class Powers:
+    """What a report differentiates in, and how."""
+
+    exponents: Tensor  # of the prior, the likelihood, and then each term
+    terms: list[str]
+    aliases: dict[str, str]  # from a reparametriser's own sites to those that they replace
+    estimator: str
+    keep: float | str
+
+
+class _ByTerm(dict[str, dict[str, Estimate]]):
+    aliases: dict[str, str]
+
+    def __missing__(self, name: str) -> dict[str, Estimate]:
+        return self[self.aliases[name]]
+
+
+def _column(estimate: Estimate, index: int) -> Estimate:
+    return Estimate(estimate.value[:, index], estimate.stderr[:, index])
 
 
 class SensitivityReport:
@@ -29,19 +57,24 @@ class SensitivityReport:
         chains: The run behind it all.
     """
 
-    def __init__(
-        self, chains: Chains, functional: Functional, gradient: Estimate, terms: list[str]
-    ) -> None:
-        self.chains, self._functional = chains, functional
+    def __init__(self, chains: Chains, functional: Functional, powers: Powers) -> None:
+        self.chains, self._functional, self._powers = chains, functional, powers
         self._layout = Layout(functional.layout.keys or ("f",), functional.layout.shapes)
         self._mean, self._sd = estimate_mean(functional)
-        columns = [
-            Estimate(*pair) for pair in zip(gradient.value.T, gradient.stderr.T, strict=True)
-        ]
+        # One pass gives the derivatives of the means and of the standard deviations.
+        sd = self._sd.where(self._sd > 0, 1)
+        squares = lambda values: ((values - self._mean.value) / sd).square()
+        both = functional.then(lambda values: torch.cat([values, squares(values) * sd / 2], 1))
+        parts = gradient_parts(both, [powers.exponents], powers.estimator, powers.keep)
+        means, spreads = parts.split(len(sd))
+        self._of_means = means.estimate()
+        self._of_sds = spreads.estimate(divisor=functional.then(lambda x: (squares(x) + 1) / 2))
+        columns = [_column(self._of_means, index) for index in range(len(powers.exponents))]
         self._prior, self._likelihood = columns[:2]
         self.sd = self._by_name(self._sd)
         self.mean, self.prior, self.likelihood, *rest = map(self._estimates, (self._mean, *columns))
-        self.by_site = dict(zip(terms, rest, strict=True))
+        self.by_site = _ByTerm(zip(powers.terms, rest, strict=True))
+        self.by_site.aliases = powers.aliases
 
     def _by_name(self, flat: Tensor) -> dict[str, Tensor]:
         return self._layout.unflatten(flat.to(self._functional.dtype).contiguous())
@@ -55,6 +88,35 @@ class SensitivityReport:
         finding = f"conflicts={self.conflicts}" if doubt is None else f"unreliable: {doubt}"
         return f"SensitivityReport(sites={list(self.mean)}, {finding})"
 
+    def derivative(self, quantity: str | float, power: str = "prior") -> dict[str, Estimate]:
+        """By site, the derivative of ``quantity`` in log2 of a power, from the same run.
+
+        Args:
+            quantity: ``"mean"``, ``"sd"``, or a probability, which means that quantile.
+            power: ``"prior"``, ``"likelihood"``, or a key of ``by_site``.
+        """
+        names = [*_POWERS, *self._powers.terms]
+        check_choice("power", power, names)
+        if isinstance(quantity, str):
+            check_choice("quantity", quantity, ("mean", "sd"))
+            found = self._of_means if quantity == "mean" else self._of_sds
+        elif isinstance(quantity, numbers.Real) or torch.as_tensor(quantity).dim() == 0:
+            found = self._of_quantiles(check_probabilities("quantity", quantity)[None])[1]
+        else:
+            raise ValueError(f"quantity must be 'mean', 'sd' or one probability, not {quantity!r}.")
+        return self._estimates(_column(found, names.index(power)))
+
+    def _of_quantiles(self, q: Tensor) -> tuple[Tensor, Estimate]:
+        """The ``(q, outputs)`` quantiles, and their ``(q * outputs, exponents)`` derivatives."""
+        functional, powers = self._functional, self._powers
+        with exact_mode(self._sd.device):
+            found = Quantiles.of(functional, q)
+            surrogate = functional.then(lambda values: found.surrogate(values).flatten(1))
+            estimator = powers.estimator if functional.has_f else "score"
+            parts = gradient_parts(surrogate, [powers.exponents], estimator, powers.keep)
+            mass = functional.then(lambda values: (found.inside(values) / found.mass).flatten(1))
+            return found.value, parts.estimate(divisor=mass)
+
     def _flags(self) -> list[str]:
         if self.chains._run.doubt is not None:
             return [""] * self._layout.size
@@ -63,12 +125,11 @@ class SensitivityReport:
             least = estimate.value.abs() - _STANDARD_ERRORS * estimate.stderr
             return (least > _THRESHOLD * self._sd) & (self._sd > 0)
 
-        prior = exceeds(self._prior)
         opposed = self._prior.value * self._likelihood.value < 0
-        conflict = prior & exceeds(self._likelihood) & opposed
-        return [
-            ("", "strong prior", "conflict")[level] for level in (prior.long() + conflict).tolist()
-        ]
+        conflict = exceeds(self._prior) & exceeds(self._likelihood) & opposed
+        strong = exceeds(self._prior) | exceeds(_column(self._of_sds, 0))
+        levels = (strong.long() + conflict).tolist()
+        return [("", "strong prior", "conflict")[level] for level in levels]
 
     @property
     def conflicts(self) -> list[str]:
@@ -87,20 +148,22 @@ class SensitivityReport:
             "likelihood": self._likelihood.value,
             "likelihood_se": self._likelihood.stderr,
             "likelihood/sd": self._likelihood.value / self._sd,
+            "spread": self._of_sds.value[:, 0] / self._sd,
         }
         columns: dict[str, Any] = {name: column.tolist() for name, column in numbers.items()}
         columns |= convergence(self._draws(), "ess_bulk", "r_hat") | {"flag": self._flags()}
         notes = [
-            "prior, likelihood: the mean's derivative in log2 of that part's power.",
+            "prior, likelihood: the mean's derivative in log2 of that part's power. spread: that "
+            "of log sd, for the prior.",
             f"conflict: both exceed {_THRESHOLD} sd by {_STANDARD_ERRORS} standard errors, with "
-            "opposite signs. strong prior: the prior's does, without that.",
+            "opposite signs. strong prior: the prior's does without that, or the spread does.",
         ]
         if (doubt := self.chains._run.doubt) is not None:
             notes.insert(0, f"Unreliable, so nothing is flagged. {doubt}")
         return Table(self._layout.labels(), columns, notes)
 
     def to_arviz(self) -> Any:
-        """The draws with ``log_prior`` and ``log_likelihood``, for ArviZ's own power-scaling."""
+        """The draws, with the ``log_prior`` and ``log_likelihood`` that this report scaled."""
         return self.chains.to_arviz()
 
     def plot(self, other: SensitivityReport | None = None, **options: Any) -> Any:
@@ -109,22 +172,26 @@ class SensitivityReport:
 
         return sensitivity(*([self] if other is None else [self, other]), **options)
 
-    def _columns(self, power: str, sites: list[str] | None) -> dict[str, list[float]]:
-        """By label: the mean, the ends of its 95% interval, a derivative and its error."""
+    def _by_label(self, rows: Tensor, sites: list[str] | None) -> dict[str, Any]:
         unknown = set(sites or ()) - set(self.mean)
         if unknown:
             raise ValueError(f"sites has {sorted(unknown)}, but the report has {list(self.mean)}.")
-        ordered = self._draws().flatten(0, 1).sort(0).values
-        low, high = (ordered[round(share * (len(ordered) - 1))] for share in (0.025, 0.975))
-        derivative = self._prior if power == "prior" else self._likelihood
-        rows = torch.stack([self._mean.value, low, high, *derivative], 1).tolist()
-        owners = [
-            name
-            for name, size in zip(self.mean, self._layout.sizes, strict=True)
-            for _ in range(size)
-        ]
-        labelled = zip(owners, self._layout.labels(), rows, strict=True)
+        sizes = zip(self.mean, self._layout.sizes, strict=True)
+        owners = [name for name, size in sizes for _ in range(size)]
+        labelled = zip(owners, self._layout.labels(), rows.tolist(), strict=True)
         return {label: row for owner, label, row in labelled if sites is None or owner in sites}
+
+    def _columns(self, power: str, sites: list[str] | None) -> dict[str, list[float]]:
+        """By label: the mean, the ends of its 95% interval, a derivative and its error."""
+        ends = Quantiles.of(self._functional, self._sd.new_tensor([0.025, 0.975])).value
+        derivative = self._prior if power == "prior" else self._likelihood
+        return self._by_label(torch.stack([self._mean.value, *ends, *derivative], 1), sites)
+
+    def _intervals(self, q: list[float], power: str, sites: list[str] | None) -> dict[str, Any]:
+        """By label, for each of ``q``: the quantile, its derivative and that one's error."""
+        value, found = self._of_quantiles(self._sd.new_tensor(q))
+        slopes = (part.view_as(value) for part in _column(found, _POWERS.index(power)))
+        return self._by_label(torch.stack([value, *slopes], 2).transpose(0, 1), sites)
 
     def _draws(self) -> Tensor:
         return self._functional.values[self._functional.windows.index]

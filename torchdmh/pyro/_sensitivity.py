@@ -3,36 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._errors import check_choice
+from .._errors import check_choice, first_line
 from .._estimators.functional import Functional
-from .._estimators.gradient import estimate_gradient
 from .._estimators.pruning import check_keep
 from .._estimators.rarity import rare_states_matter
 from .._target.modes import exact_mode
-from ._program import Term
-from ._report import SensitivityReport
+from ._factors import site_log_prob
+from ._program import Program
+from ._records import Role, Term
+from ._report import Powers, SensitivityReport
 from ._sample import NUM_CHAINS, NUM_STEPS, Posterior
 
 
-def _chosen_priors(terms: list[Term], prior_sites: Iterable[str] | None) -> list[bool]:
+def _chosen_priors(program: Program, prior_sites: Iterable[str] | None) -> list[Term]:
+    priors = [term for term in program.terms if term.is_prior]
     if prior_sites is None:
-        return [term.is_prior for term in terms]
-    names = {prior_sites} if isinstance(prior_sites, str) else set(prior_sites)
-    known = [name for term in terms if term.is_prior for name in term.sites]
+        return priors
+    given = {prior_sites} if isinstance(prior_sites, str) else set(prior_sites)
+    # A reparametriser's own site stands for the one that it replaces.
+    names = {getattr(program.records.get(name), "owner", None) or name for name in given}
+    known = [name for term in priors for name in term.sites]
     if not names or not names <= set(known):
-        raise ValueError(f"prior_sites is {sorted(names)}, but it must name some of {known}.")
-    for term in terms:
+        raise ValueError(f"prior_sites is {sorted(given)}, but it must name some of {known}.")
+    for term in priors:
         if names & set(term.sites) and not names >= set(term.sites):
             raise ValueError(
                 f"The sites {list(term.sites)} share a discrete latent that is summed out, so "
                 "prior_sites must have all of them or none."
             )
-    return [term.sites[0] in names for term in terms]
+    return [term for term in priors if term.sites[0] in names]
+
+
+def _check_scalable(program: Program, state: Tensor) -> None:
+    """A reparametrised site is scaled by the density that it was written with."""
+    with program.run(program.placed(state), ()) as run:
+        for name, visit in run.visits.items():
+            record = program.records[name]
+            if not record.reparametrised:
+                continue
+            try:
+                site_log_prob(record, visit, written=True)
+                fault = "depends on a discrete latent" * (
+                    record.role is Role.PRIOR and not record.reported
+                )
+            except NotImplementedError as error:
+                fault = f"has no density as written ({first_line(error)})"
+            if fault:
+                raise ValueError(
+                    f"Site {name!r} is reparametrised and {fault}, so it cannot be raised to a "
+                    "power. Write out its reparametrisation as sites of your own, or use "
+                    "torchdmh.pyro.sample."
+                )
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    """The log density with each term raised to a power of 2. The exponents are all 0."""
+
+    parts: Callable[[Tensor], Tensor]
+    exponents: Tensor
+    scales: Tensor  # (exponents, terms): which terms each applies to
+
+    def __call__(self, states: Tensor) -> Tensor:
+        with torch.set_grad_enabled(states.requires_grad):
+            values = self.parts(states)
+        excess = ((self.exponents @ self.scales).exp2() - 1).to(values.dtype)
+        return values[:, -1] + (values[:, :-1].nan_to_num(0, 0, 0) * excess).sum(1)
 
 
 def sensitivity(
@@ -50,10 +92,10 @@ def sensitivity(
     keep: float | str = "auto",
     **options: Any,
 ) -> SensitivityReport:
-    """How each posterior mean moves when the prior, or the likelihood, is raised to a power.
+    """How the posterior moves when the prior, or the likelihood, is raised to a power.
 
-    Derivatives are in log2 of the power, at power 1. The Jacobian of the unconstraining transform
-    is not scaled.
+    Derivatives are in log2 of the power, at power 1. No Jacobian is scaled: neither that of the
+    unconstraining transform, nor that of a reparametriser or of warm-up's centring.
 
     Args:
         f: Maps the dict of sites to a tensor, reported as ``"f"``, or to a dict. By default, every
@@ -72,25 +114,22 @@ def sensitivity(
         )
     posterior = Posterior.of(model, args, kwargs, num_chains, num_steps, init, factors, **options)
     program, batching, device = posterior.program, posterior.batching, posterior.start.device
-    terms = program.terms
+    terms, prior = program.terms, _chosen_priors(program, prior_sites)
 
     with exact_mode(device):
-        # One exponent for the prior, one for the likelihood and one for each term. Nothing scales
-        # the last part, which holds the Jacobians.
-        kinds = [_chosen_priors(terms, prior_sites), [not term.is_prior for term in terms]]
-        scales = torch.cat([torch.tensor(kinds).double(), torch.eye(len(terms)).double()])
-        scales = torch.nn.functional.pad(scales, (0, 1)).to(device)
+        _check_scalable(program, posterior.start[0])
+        # One exponent for the prior, one for the likelihood and one for each term.
+        kinds = [[term in prior for term in terms], [not term.is_prior for term in terms]]
+        scales = torch.cat([torch.tensor(kinds).double(), torch.eye(len(terms)).double()]).to(
+            device
+        )
         exponents = scales.new_zeros(len(scales), requires_grad=True)
-        parts = batching.quick(program.parts) or batching.plain(program.parts)
-
-        def log_prob(states: Tensor) -> Tensor:
-            with torch.set_grad_enabled(states.requires_grad):
-                values = parts(states)
-            return (values * (exponents @ scales).exp2().to(values.dtype)).sum(1)
-
-        chains = posterior.sample(log_prob)
+        # A density that only the powers need may be one that vmap cannot batch.
+        parts = batching.quick(program.parts) or batching.checked(program.parts)
+        chains = posterior.sample(_Scaled(parts, exponents, scales), prior)
         functional = Functional(chains._run, f, 0)
         if estimator == "auto":
             estimator = "combined" if keep != "auto" or rare_states_matter(functional) else "score"
-        gradient = estimate_gradient(functional, [exponents], estimator, keep)
-        return SensitivityReport(chains, functional, gradient, [term.name for term in terms])
+        aliases = {name: x.owner for name, x in program.records.items() if x.owner is not None}
+        powers = Powers(exponents, [term.name for term in terms], aliases, estimator, keep)
+        return SensitivityReport(chains, functional, powers)

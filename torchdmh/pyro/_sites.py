@@ -2,29 +2,81 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
+import numpy as np
 import torch
+from pyro.distributions import Unit
 from pyro.distributions.util import scale_and_mask
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to, transform_to
+from torch.distributions import Distribution, Transform
 
-from .._target.support import declared_support
+from .._target.constraints import declared_support, filler
+from ._precision import widened
+from ._transforms import onto
 
 Site = dict[str, Any]
+_MISSING, _SEEN = "_unobserved", "_observed"
 
 
 def is_deterministic(site: Site) -> bool:
     return bool(site["infer"].get("_deterministic"))
 
 
-def is_latent(site: Site) -> bool:
-    return not site["is_observed"] and not site_is_subsample(site)
-
-
 def is_enumerable(site: Site) -> bool:
-    return is_latent(site) and getattr(site["fn"], "has_enumerate_support", False)
+    return not site["is_observed"] and site["fn"].has_enumerate_support
+
+
+def is_discrete(site: Site) -> bool:
+    return getattr(declared_support(site["fn"]), "is_discrete", False)
+
+
+def is_missing(name: str, earlier: Container[str]) -> bool:
+    """Whether it is the site that ``obs_mask`` makes for the values that were not observed."""
+    return name.endswith(_MISSING) and name.removesuffix(_MISSING) + _SEEN in earlier
+
+
+def plates(site: Site) -> list[Any]:
+    return [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+
+
+def _like(site: Site) -> Tensor:
+    found = float_parameter(site["fn"])
+    return torch.empty(0) if found is None else found
+
+
+def zeros(site: Site, shape: torch.Size) -> Tensor:
+    return torch.zeros(shape, dtype=_like(site).dtype, device=_like(site).device)
+
+
+def stand_in(site: Site) -> Tensor:
+    """A value inside the site's support."""
+    like = zeros(site, site["fn"].batch_shape + site["fn"].event_shape)
+    return like + filler(site["fn"].support, like)
+
+
+def normalise(site: Site) -> None:
+    """Refuses what has no density, and turns observed NumPy arrays and numbers into tensors."""
+    name, value = site["name"], site["value"]
+    if not isinstance(site["fn"], Distribution):
+        raise ValueError(
+            f"Site {name!r} samples from a {type(site['fn']).__name__}, which has no density and "
+            "support to go by. Use a class from pyro.distributions, or subclass TorchDistribution."
+        )
+    if value is None or isinstance(value, Tensor):
+        return
+    try:
+        if np.ma.is_masked(value):
+            raise TypeError
+        tensor = torch.tensor(np.array(value), device=_like(site).device)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Site {name!r} observes a {type(value).__name__} that is not plain numbers. Pass a "
+            "tensor, and mark missing values with obs_mask."
+        ) from None
+    site["value"] = tensor.to(_like(site).dtype)
 
 
 def check_not_subsampled(site: Site) -> None:
@@ -38,13 +90,15 @@ def check_not_subsampled(site: Site) -> None:
 def bijection(site: Site) -> Transform:
     """From the unconstrained space onto the site's support as it is now, which may have moved."""
     name, support = site["name"], declared_support(site["fn"])
-    if support is not None and support.is_discrete:
+    if is_discrete(site):
         raise ValueError(
             f"Site {name!r} is a discrete latent that cannot be summed out: its support is "
             f"{support}. Bound it (a Categorical over the values that matter), or marginalise it."
         )
     try:
-        return biject_to(support)
+        if isinstance(site["fn"], Unit):
+            raise NotImplementedError
+        return onto(site["fn"], support)
     except NotImplementedError:
         raise ValueError(
             f"Site {name!r} has support {support}, which has no bijection to an unconstrained "
@@ -76,26 +130,19 @@ def _value_mask(site: Site) -> Tensor | None:
     return joint
 
 
-def _filler(site: Site) -> Tensor:
-    value, support = site["value"], site["fn"].support
-    if not support.is_discrete:
-        return transform_to(support)(torch.zeros_like(value)).detach()
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    if support.event_dim:
-        return value.nan_to_num(0)
-    return torch.zeros_like(value) + getattr(support, "lower_bound", 0)
-
-
-def log_prob(site: Site) -> Tensor:
-    """The site's scaled and masked log density, of its batch shape."""
-    value, mask = site["value"], site["mask"]
-    if mask is False:
-        return torch.zeros(site["fn"].batch_shape, device=getattr(value, "device", None))
+def log_prob(site: Site, *, wide: bool = False) -> Tensor:
+    """The site's log density, of its batch shape, before the handlers scale and mask it."""
+    distribution, value = site["fn"], site["value"]
+    if site["mask"] is False:
+        return zeros(site, distribution.batch_shape)
     observed = _value_mask(site) if site["is_observed"] and value.numel() else None
-    if observed is not None:
+    if observed is not None and (support := declared_support(distribution)) is not None:
         # A masked NaN would still reach the gradient, as zero times NaN.
-        value = torch.where(observed, value, _filler(site))
-    return scale_and_mask(
-        site["fn"].log_prob(value, *site["args"], **site["kwargs"]), site["scale"], mask
-    )
+        value = torch.where(observed, value, filler(support, value))
+    if wide:
+        distribution, value = widened(distribution), widened(value)
+    return distribution.log_prob(value, *site["args"], **site["kwargs"])
+
+
+def weighed(site: Site, log_prob: Tensor) -> Tensor:
+    return scale_and_mask(log_prob, site["scale"], site["mask"])

@@ -1,0 +1,78 @@
+"""Derivatives of quantiles, as those of an expectation.
+
+Let ``low`` and ``high`` be the quantiles a little either side of ``q``, held fixed. The derivative
+of the mean of ``f`` between those two levels is that of ``E clamp(f, low, high)``, divided by the
+probability between them. That needs no estimate of a density, and covers a parameter inside ``f``.
+The band narrows as the draws grow, so the result is consistent, with a bias of the order of the
+band's square.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .functional import Functional
+
+# The band reaches this share of the way to 0 or 1, times the draws beyond the quantile to the power
+# of -1/5, and at most half. At 64,000 draws that biases a normal's 5% quantile by 0.2%.
+_BAND, _WIDEST_BAND = 1.2, 0.5
+
+
+def check_probabilities(name: str, value: Any) -> Tensor:
+    try:
+        q = torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be a probability or several, but it is {value!r}.") from None
+    if q.requires_grad or not q.numel() or not ((q > 0) & (q < 1)).all():
+        raise ValueError(
+            f"{name} must be strictly between 0 and 1, and need no grad, but it is {value!r}."
+        )
+    return q
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """Tensors are ``(probabilities, outputs)``."""
+
+    value: Tensor
+    low: Tensor
+    high: Tensor
+    mass: Tensor  # of the draws from low to high
+
+    @classmethod
+    def of(cls, functional: Functional, q: Tensor) -> Quantiles:
+        """``q`` is flat. The values are those of ``torch.quantile``."""
+        index = functional.windows.index.flatten()
+        count, q = len(index), q.to(index.device)
+        tail = q.minimum(1 - q)
+        reach = tail * (_BAND * (count * tail) ** -0.2).clamp(max=_WIDEST_BAND)
+        place = (count - 1) * torch.stack([q, q - reach, q + reach])
+        below, above, columns = place.floor().long(), place.ceil().long(), []
+        for values in functional.values.T:
+            ordered = values[index].sort().values
+            low, high = ordered[below[1]], ordered[above[2]]
+            value = ordered[below[0]].lerp(ordered[above[0]], place[0] - below[0])
+            inside = torch.searchsorted(ordered, high, right=True) - torch.searchsorted(
+                ordered, low
+            )
+            # As in torch.quantile, a NaN anywhere gives NaN. Sorting puts it last.
+            value = value.where(~ordered[-1].isnan(), torch.nan)
+            columns.append(torch.stack([value, low, high, inside.double() / count]))
+        return cls(*torch.stack(columns, 2))
+
+    def inside(self, values: Tensor) -> Tensor:
+        """From ``(rows, outputs)`` to ``(rows, probabilities, outputs)``."""
+        return (values[:, None] >= self.low) & (values[:, None] <= self.high)
+
+    def surrogate(self, values: Tensor) -> Tensor:
+        """Likewise. Its expectation has the quantiles' derivative."""
+        values = values[:, None].double()
+        # Unlike clamp, this keeps the whole slope where low and high are one atom.
+        clamped = torch.where(
+            self.inside(values[:, 0]), values, values.detach().clamp(self.low, self.high)
+        )
+        return (clamped - self.value) / self.mass
