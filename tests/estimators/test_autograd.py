@@ -144,8 +144,9 @@ def test_autocast_changes_nothing():
 
 def test_a_cache_filled_by_the_first_call_keeps_its_graph():
     theta, cache = parameter(0.0), {}
-    short(lambda x: gaussian(cache.setdefault("mean", theta + 1))(x)).expectation().sum().backward()
-    assert theta.grad > 0.5
+    log_prob = lambda x: gaussian(cache.setdefault("mean", theta + 1))(x)
+    short(log_prob, zeros(2048, 2), 200, warmup=60).expectation().sum().backward()
+    assert theta.grad.item() == pytest.approx(2, rel=0.03)
 
 
 def test_a_transform_that_caches_by_identity_sees_each_batch():

@@ -126,27 +126,30 @@ def test_exact_gradient_on_a_non_gaussian_target(name):
     theta = parameter(0.3)
     chains = dmh.sample(
         lambda x: log_prob(x, theta),
-        start(name, 1024),
+        start(name, 2048),
         150,
         warmup=150,
         proposal=PROPOSALS[name],
         seed=0,
     )
     exact = exact_gradient(name, theta)
-    assert_matches(chains.gradient(None, theta), exact, 0.06 * exact[0])
+    assert_matches(chains.gradient(None, theta), exact, 0.017 * exact[0])
     assert (chains._run.meeting_times > 0).all()
 
 
 @every
 def test_works_in_a_sampler_with_a_context(name):
-    context = torch.tensor([-0.5, 0.5], dtype=F64).repeat(1024).requires_grad_()
+    count = 8192
+    context = torch.tensor([-0.5, 0.5], dtype=F64).repeat(count // 2).requires_grad_()
     sampler = dmh.Sampler(
-        log_prob, start(name, 2048), 15, warmup=100, proposal=PROPOSALS[name], seed=0
+        log_prob, start(name, count), 30, warmup=100, proposal=PROPOSALS[name], seed=0
     )
     for _ in range(2):
         sampler(context).expectation(per_chain=True)[:, 0].sum().backward()
     exact = torch.stack([exact_gradient(name, theta)[0] for theta in context[:2].detach()])
-    assert_matches(mean_and_error(context.grad.view(-1, 2) / 2), exact, 0.2 * exact)
+    ratios = context.grad.view(-1, 2) / 2 / exact
+    assert_matches(mean_and_error(ratios), 1.0, 0.03)
+    assert_matches(mean_and_error(ratios.mean(1)), 1.0, 0.017)
 
 
 @every

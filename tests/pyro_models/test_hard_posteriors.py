@@ -161,9 +161,9 @@ def ridge():
 def test_the_defaults_work_harder_where_mala_is_not_enough():
     (a,) = models.grid((-6, 6), points=10_000)
     law = (models.normal(a) + models.normal(a**2, 0.0, math.hypot(10, 0.5))).softmax(0)
-    chains = dmh.pyro.sample(ridge, num_steps=100, seed=0)
+    chains = dmh.pyro.sample(ridge, seed=0)
     assert isinstance(getattr(chains.proposal, "proposals", [chains.proposal])[0], dmh.HMC)
-    assert chains.draws["a"].shape == (256, 100, 3)
+    assert chains.draws["a"].shape == (256, 250, 3)
     assert_matches(mean_and_error(chains.draws["a"].square().mean(1)), law @ a**2, 0.025)
 
 

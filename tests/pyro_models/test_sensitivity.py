@@ -1,4 +1,5 @@
 import json
+import math
 from pathlib import Path
 
 import arviz
@@ -112,8 +113,24 @@ def test_the_demo_prints_both_tables_and_saves_its_figure(tmp_path, capsys):
     assert (tmp_path / "figure.png").stat().st_size > 10_000
 
 
+def implied_distance(report, power):
+    """ArviZ's measure on the site "mean", with its quantiles moved by our derivatives.
+
+    To first order, the cumulative Jensen-Shannon distance is the root of
+    ``integral(dF^2 / F) / (8 log 2 integral(F))``, for the larger of ``F`` and ``1 - F``.
+    """
+    draws = report.chains.draws["mean"].flatten()
+    levels = torch.special.ndtr(torch.linspace(-3, 3, 25))
+    places = draws.quantile(levels)
+    slopes = torch.stack([report.derivative(q, power)["mean"].value for q in levels])
+    (density,) = torch.gradient(levels, spacing=[places])
+    sides = (levels, draws.max() - draws.mean()), (1 - levels, draws.mean() - draws.min())
+    squares = [torch.trapezoid((slopes * density) ** 2 / F, places) / area for F, area in sides]
+    return (max(squares) / (8 * math.log(2))).sqrt().item()
+
+
 def test_arviz_can_power_scale_the_export_and_the_plot_shows_the_report():
-    report = dmh.pyro.sensitivity(models.positive, num_chains=32, num_steps=100, seed=0)
+    report = dmh.pyro.sensitivity(models.positive, num_chains=256, num_steps=200, seed=0)
     data, draws = report.to_arviz(), report.chains.draws
     expected = dist.Normal(draws["mean"][..., None], draws["scale"][..., None]).log_prob(models.Y)
     assert data.log_likelihood["y"].values == pytest.approx(expected.numpy())
@@ -126,7 +143,8 @@ def test_arviz_can_power_scale_the_export_and_the_plot_shows_the_report():
             if hasattr(arviz, "psense")
             else arviz.psens(data, component=part)
         )
-        assert 0.01 < float(found["mean"]) < 0.5
+        # ArviZ's distance must be the one that our own derivatives imply.
+        assert float(found["mean"]) == pytest.approx(implied_distance(report, part), rel=0.05)
 
     left, right = report.plot(sites=["scale"])
     assert [label.get_text() for label in left.get_yticklabels()] == ["scale"]

@@ -76,15 +76,20 @@ class Parts:
     def split(self, size: int) -> list[Parts]:
         return [Parts(values, self.groups) for values in self.values.split(size, 1)]
 
-    def estimate(self, divisor: Functional | None = None) -> Estimate:
-        """``divisor`` has mean 1, and stands for an estimate that each output was divided by."""
-        total, parts = self.values.sum(0), self.values
-        if divisor is not None:
-            parts = (
-                parts
-                - total * _group_means(divisor, self.groups, total.new_ones(len(total)))[..., None]
-            )
-        return Estimate(total, standard_error(parts, self.groups.shares(total.device)))
+    @property
+    def total(self) -> Tensor:
+        return self.values.sum(0)
+
+    def estimate(self, *plugged: tuple[Tensor, Functional]) -> Estimate:
+        """``plugged`` are means that went into ``f`` as numbers, and whose noise counts too.
+
+        Each comes with the result's slope in it.
+        """
+        parts = self.values
+        for slope, functional in plugged:
+            noise = _group_means(functional, self.groups, functional.means.mean(0))
+            parts = parts + slope * noise[..., None]
+        return Estimate(self.total, standard_error(parts, self.groups.shares(parts.device)))
 
 
 def gradient_parts(

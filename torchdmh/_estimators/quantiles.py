@@ -9,6 +9,7 @@ band's square.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .functional import Functional
+from .gradient import Estimate, Parts
 
 # The band reaches this share of the way to 0 or 1, times the draws beyond the quantile to the power
 # of -1/5, and at most half. At 64,000 draws that biases a normal's 5% quantile by 0.2%.
@@ -34,6 +36,11 @@ def check_probabilities(name: str, value: Any) -> Tensor:
     return q
 
 
+def _reach(q: Tensor, count: int) -> Tensor:
+    tail = q.minimum(1 - q)
+    return tail * (_BAND * (count * tail) ** -0.2).clamp(max=_WIDEST_BAND)
+
+
 @dataclass(frozen=True)
 class Quantiles:
     """Tensors are ``(probabilities, outputs)``."""
@@ -48,8 +55,7 @@ class Quantiles:
         """``q`` is flat. The values are those of ``torch.quantile``."""
         index = functional.windows.index.flatten()
         count, q = len(index), q.to(index.device)
-        tail = q.minimum(1 - q)
-        reach = tail * (_BAND * (count * tail) ** -0.2).clamp(max=_WIDEST_BAND)
+        reach = _reach(q, count)
         place = (count - 1) * torch.stack([q, q - reach, q + reach])
         below, above, columns = place.floor().long(), place.ceil().long(), []
         for values in functional.values.T:
@@ -76,3 +82,20 @@ class Quantiles:
             self.inside(values[:, 0]), values, values.detach().clamp(self.low, self.high)
         )
         return (clamped - self.value) / self.mass
+
+
+def quantile_derivatives(
+    functional: Functional, q: Tensor, differentiate: Callable[[Functional], Parts]
+) -> tuple[Tensor, Estimate]:
+    """The ``(q, outputs)`` quantiles, and their ``(q * outputs, parameters)`` derivatives.
+
+    The error allows for where the draws happened to put the band, and how wide.
+    """
+    reach, outputs = _reach(q, functional.windows.index.numel()), functional.layout.size
+    found = Quantiles.of(functional, torch.cat([q, q - reach, q + reach]))
+    surrogate = functional.then(lambda values: found.surrogate(values).flatten(1))
+    parts, lower, upper = differentiate(surrogate).split(len(q) * outputs)
+    per_level = (upper.total - lower.total) / (2 * reach).repeat_interleave(outputs)[:, None]
+    below = functional.then(lambda x: (x[:, None] <= found.value[: len(q)]).flatten(1).double())
+    inside = functional.then(lambda x: (found.inside(x) / found.mass)[:, : len(q)].flatten(1))
+    return found.value[: len(q)], parts.estimate((-per_level, below), (-parts.total, inside))

@@ -222,7 +222,7 @@ class Density:
             return
         failures, reason = self._failures(bad)
         if failures:
-            reason = f" There, {failures[0].rule}."
+            reason = f" {failures[0].rule}."
         raise ValueError(
             f"log_prob is -inf or NaN at the start of {name_chains(bad)}. Start every chain "
             f"inside the support, and check the parameters for NaN.{reason}"

@@ -43,8 +43,8 @@ class Rule(NamedTuple):
 
     def __str__(self) -> str:
         if self.subject == "support":
-            return f"a value is outside the support of a {self.family}"
-        return f"the parameter {self.subject} of a {self.family} is invalid"
+            return f"A value is outside the support of a {self.family}"
+        return f"Expected parameter {self.subject} of a {self.family} to be valid"
 
 
 class Failure(NamedTuple):
@@ -199,6 +199,7 @@ def _wrap(family: type) -> None:
 
 
 def _families(base: type) -> Iterator[type]:
+    family: type
     for family in base.__subclasses__():
         yield family
         yield from _families(family)

@@ -10,7 +10,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import _set_vmap_fallback_warning_enabled
 from torch.utils._pytree import tree_leaves, tree_map
 
 from .._errors import PerformanceWarning, first_line, warn
@@ -22,16 +21,17 @@ from ._program import Program
 
 Function = Callable[..., Any]
 PROBE_ROWS = 4
+_warn_of_loops = vars(torch._C._functorch)["_set_vmap_fallback_warning_enabled"]
 
 
 @contextmanager
 def _quiet_vmap() -> Iterator[None]:
     """For an operation that it has no rule for, vmap loops, gives the right values and warns."""
-    _set_vmap_fallback_warning_enabled(False)
+    _warn_of_loops(False)
     try:
         yield
     finally:
-        _set_vmap_fallback_warning_enabled(True)
+        _warn_of_loops(True)
 
 
 def _loop(function: Function, *inputs: Any) -> Any:

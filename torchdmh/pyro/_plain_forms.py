@@ -1,4 +1,4 @@
-"""Stand-ins for the parts of Pyro that vmap cannot batch, or that give a sampler a wrong density."""
+"""Stand-ins for the parts of Pyro that vmap cannot batch, or that give a wrong density."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def _safe_log(x: Tensor) -> Tensor:
 
 
 def _whole_vector(guide: Any, *args: Any, **kwargs: Any) -> AffineTransform:
-    """Pyro's has a Jacobian for each coordinate, so NeuTra counts a site's density once for each."""
+    """Pyro's has a Jacobian for each coordinate, so NeuTra counts a density once for each."""
     return AffineTransform(guide.loc, guide.scale, event_dim=1)
 
 

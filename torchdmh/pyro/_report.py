@@ -14,7 +14,7 @@ from .._diagnostics import convergence
 from .._errors import check_choice
 from .._estimators.functional import Functional
 from .._estimators.gradient import Estimate, estimate_mean, gradient_parts
-from .._estimators.quantiles import Quantiles, check_probabilities
+from .._estimators.quantiles import Quantiles, check_probabilities, quantile_derivatives
 from .._table import Table
 from .._target.layout import Layout
 from .._target.modes import exact_mode
@@ -68,7 +68,9 @@ class SensitivityReport:
         parts = gradient_parts(both, [powers.exponents], powers.estimator, powers.keep)
         means, spreads = parts.split(len(sd))
         self._of_means = means.estimate()
-        self._of_sds = spreads.estimate(divisor=functional.then(lambda x: (squares(x) + 1) / 2))
+        self._of_sds = spreads.estimate(
+            (-spreads.total / 2, functional.then(squares)), (-means.total / sd[:, None], functional)
+        )
         columns = [_column(self._of_means, index) for index in range(len(powers.exponents))]
         self._prior, self._likelihood = columns[:2]
         self.sd = self._by_name(self._sd)
@@ -109,13 +111,10 @@ class SensitivityReport:
     def _of_quantiles(self, q: Tensor) -> tuple[Tensor, Estimate]:
         """The ``(q, outputs)`` quantiles, and their ``(q * outputs, exponents)`` derivatives."""
         functional, powers = self._functional, self._powers
+        estimator = powers.estimator if functional.has_f else "score"
+        parts = lambda of: gradient_parts(of, [powers.exponents], estimator, powers.keep)
         with exact_mode(self._sd.device):
-            found = Quantiles.of(functional, q)
-            surrogate = functional.then(lambda values: found.surrogate(values).flatten(1))
-            estimator = powers.estimator if functional.has_f else "score"
-            parts = gradient_parts(surrogate, [powers.exponents], estimator, powers.keep)
-            mass = functional.then(lambda values: (found.inside(values) / found.mass).flatten(1))
-            return found.value, parts.estimate(divisor=mass)
+            return quantile_derivatives(functional, q.to(self._sd.device), parts)
 
     def _flags(self) -> list[str]:
         if self.chains._run.doubt is not None:

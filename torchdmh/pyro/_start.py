@@ -96,7 +96,7 @@ def _exempt_data(program: Program, state: Tensor, context: tuple[Any, ...]) -> b
 def _no_start(program: Program, state: Tensor, context: tuple[Any, ...]) -> ValueError:
     faults = program.faults(state, *context)
     rules = [failure.rule for found in faults.values() for failure in found]
-    why = f", where something failed its distribution's check: {rules[0]}" if rules else ""
+    why = f", where something failed its distribution's check. {rules[0]}" if rules else ""
     return ValueError(
         f"No start was found: in up to {TRIES} tries, the log density was not finite at "
         f"{list(faults)}{why}. Check that the data are inside their support, or pass init=. Mask "
