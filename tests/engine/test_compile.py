@@ -105,9 +105,11 @@ def test_a_density_that_the_user_compiled_keeps_its_support(monkeypatch):
     rate = parameter(2.0)
     plain = lambda x: Exponential(rate).log_prob(x)
     options = {"proposal": dmh.RandomWalk(1.0), "warmup": 10, "seed": 0}
+    compiled = torch.compile(plain, backend="eager")
+    # Code that was compiled outside a density has no checks, and must not be reused.
+    compiled(zeros(32) + 1)
     own, eager = (
-        dmh.sample(log_prob, zeros(32) + 1, 30, **options)
-        for log_prob in (torch.compile(plain, backend="eager"), plain)
+        dmh.sample(log_prob, zeros(32) + 1, 30, **options) for log_prob in (compiled, plain)
     )
     assert torch.equal(own.draws, eager.draws)
     torch.testing.assert_close(own.gradient(None, rate), eager.gradient(None, rate))

@@ -39,6 +39,7 @@ def _resized(inputs: Sequence[Tensor], rows: int) -> list[Tensor]:
 
 def _inductor(module: torch.fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Tensor]], Any]:
     """Inductor's code, without autograd's wrappers where they would have nothing to do."""
+    from torch._dynamo.utils import get_metrics_context
     from torch._inductor.compile_fx import compile_fx, compile_fx_inner
 
     def arity(module: Any) -> tuple[int, int]:
@@ -54,7 +55,7 @@ def _inductor(module: torch.fx.GraphModule, inputs: list[Tensor]) -> Callable[[l
         return code
 
     # A hit in autograd's cache would skip `keep`. Inductor's own cache still serves.
-    with torch._functorch.config.patch(enable_autograd_cache=False):
+    with torch._functorch.config.patch(enable_autograd_cache=False), get_metrics_context():
         wrapped: Any = compile_fx(module, inputs, inner_compile=keep, config_patches=_OPTIONS)
     return bare[0] if len(bare) == 1 else lambda arguments: wrapped(*arguments)
 

@@ -11,12 +11,17 @@ from torch.distributions import constraints, transform_to
 _SIMPLEX_TOLERANCE, _SYMMETRY_TOLERANCE = 1e-6, 1e-5
 
 
+def is_dependent(constraint: Any) -> bool:
+    # torch's own function is one that a user's torch.compile would not trace.
+    return isinstance(constraint, type(constraints.dependent))
+
+
 def declared_support(distribution: Any) -> constraints.Constraint | None:
     try:
         support = distribution.support
     except (NotImplementedError, AttributeError):
         return None
-    return None if support is None or constraints.is_dependent(support) else support
+    return None if support is None or is_dependent(support) else support
 
 
 def _base(constraint: Any) -> Any:
@@ -67,6 +72,13 @@ def filler(support: Any, like: Tensor) -> Tensor:
         return torch.eye(shape[-1], dtype=like.dtype, device=like.device)
     if not like.is_floating_point():
         zeros = zeros.to(torch.get_default_dtype())
+    low: Any
+    high: Any
+    low, high = getattr(base, "lower_bound", None), getattr(base, "upper_bound", None)
+    if not base.event_dim and (low is not None or high is not None):
+        low = high - 2 if low is None else low
+        width = zeros + (2 if high is None else high - low)
+        return (low + width.clamp(max=2) / 2).detach()
     try:
         transform = transform_to(base)
         return transform(zeros.new_zeros(transform.inverse_shape(shape))).detach()

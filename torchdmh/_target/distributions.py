@@ -21,7 +21,7 @@ import torch.utils.checkpoint
 from torch import Tensor
 from torch.distributions import Distribution, Uniform, constraints
 
-from .constraints import declared_support, filler, is_unbounded, satisfied
+from .constraints import declared_support, filler, is_dependent, is_unbounded, satisfied
 
 _SCALAR = torch.Size()
 # These hand the value on to other distributions, whose checks are the right ones.
@@ -58,6 +58,18 @@ class _Local(threading.local):
 
 
 _local = _Local()
+# One entry for each open Checks in any thread. A user's torch.compile guards on this, so code that
+# it compiled outside a density is not reused inside one.
+_open: list[None] = []
+# Older versions of torch.compile cannot trace an object that a thread holds.
+_BREAKS_GRAPHS = torch.__version__ < "2.13"
+_untraced = torch._disable_dynamo(lambda: _local.checks)
+
+
+def _current() -> Checks | None:
+    if not _open:
+        return None
+    return _untraced() if _BREAKS_GRAPHS and torch.compiler.is_dynamo_compiling() else _local.checks
 
 
 class Checks:
@@ -76,10 +88,12 @@ class Checks:
 
     def __enter__(self) -> Checks:
         self._outer, _local.checks = _local.checks, self
+        _open.append(None)
         return self
 
     def __exit__(self, *_: object) -> None:
         _local.checks = self._outer
+        _open.pop()
 
     def test(self, owner: Any, subject: str, constraint: Any, value: Any) -> Tensor | None:
         """Where ``value`` satisfies the constraint; ``None`` if that check is not made."""
@@ -104,7 +118,7 @@ class _Deferred:
     """The ``_validate_args`` of a distribution made inside ``Checks``: on, but only outside."""
 
     def __bool__(self) -> bool:
-        return _local.checks is None
+        return _current() is None
 
 
 def _parameters(owner: Any) -> Iterator[tuple[str, Any, Any]]:
@@ -117,7 +131,7 @@ def _parameters(owner: Any) -> Iterator[tuple[str, Any, Any]]:
         declared = {"high": constraints.greater_than(owner.low)}
     for name, constraint in declared.items():
         is_lazy = not isinstance(getattr(type(owner), name, None), property)
-        if not constraints.is_dependent(constraint) and (name in vars(owner) or not is_lazy):
+        if not is_dependent(constraint) and (name in owner.__dict__ or not is_lazy):
             yield name, constraint, getattr(owner, name, None)
 
 
@@ -154,11 +168,11 @@ def _cdf(outside: Tensor, result: Tensor, value: Tensor, inner: Tensor) -> Tenso
 def _within_support(method: Callable[..., Tensor], finish: Callable[..., Tensor]) -> Any:
     @functools.wraps(method)
     def checked(self: Any, *args: Any, **kwargs: Any) -> Tensor:
-        checks = _local.checks
+        checks = _current()
         if checks is None or checks.evaluating is self or not (args or "value" in kwargs):
             return method(self, *args, **kwargs)
         value, args = (args[0], args[1:]) if args else (kwargs.pop("value"), ())
-        if not vars(self).get("_made_in_checks"):
+        if not getattr(self, "_made_in_checks", False):
             checks.note_parameters(self)
         support = None if type(self) in _delegating else declared_support(self)
         if self._validate_args is not False and isinstance(value, Tensor):
@@ -226,7 +240,7 @@ def _checked_init(
 ) -> None:
     if not torch.compiler.is_compiling() and type(self) not in _seen:
         _wrap(type(self))
-    checks = _local.checks
+    checks = _current()
     if checks is None:
         return _init(self, batch_shape, event_shape, validate_args)
     wanted = self._validate_args if validate_args is None else validate_args
@@ -237,7 +251,7 @@ def _checked_init(
 
 @functools.wraps(_validate_sample)
 def _checked_validate_sample(self: Any, value: Tensor) -> None:
-    checks = _local.checks
+    checks = _current()
     if checks is None:
         _validate_sample(self, value)
     elif checks.evaluating is not self and type(self) not in _delegating:
@@ -250,7 +264,7 @@ def _checked_frame_init(
     self: Any, recompute: Callable[..., Any], *args: Any, **kwargs: Any
 ) -> None:
     """``torch.utils.checkpoint`` runs a function again in the backward pass, and in any thread."""
-    checks = _local.checks
+    checks = _current()
 
     def again(*inputs: Any, **options: Any) -> Any:
         assert checks is not None

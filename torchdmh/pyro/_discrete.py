@@ -20,6 +20,7 @@ from . import _sites as sites
 from ._execution import Discrete, Execution
 from ._factors import Factors
 from ._program import Branch, Program
+from ._records import Role
 from ._sites import Site
 
 MOST_BRANCHES = 128
@@ -131,9 +132,13 @@ class Summation:
                 return program
             except Exception as error:
                 cause = "" if isinstance(error, _Unsound) else f" ({first_line(error)})"
-        names = [name for name, visit in runs[0].visits.items() if sites.is_enumerable(visit.site)]
+        summed = [x for x in self._program.records.values() if x.role is Role.SUMMED_OUT]
+        names, plates = (
+            [x.name for x in summed],
+            sorted({name for x in summed for name in x.plates}),
+        )
         raise ValueError(
             f"The discrete latents {names[:5]} cannot be summed out together{cause}, and have over "
-            f"{MOST_BRANCHES} combinations of values. Use each only inside its own plates and in "
-            "code that broadcasts (see pyro.ops.indexing.Vindex), or marginalise it by hand."
+            f"{MOST_BRANCHES} combinations of values. Use each only inside its own plates {plates} "
+            "and in code that broadcasts (see pyro.ops.indexing.Vindex), or marginalise it by hand."
         )
