@@ -290,6 +290,15 @@ def test_missing_values_are_neither_prior_nor_likelihood(family):
     assert ("y" in report.mean) == (family == "Normal")
 
 
+def test_a_masked_latent_that_is_only_faintly_used_stays_flat():
+    def model():
+        with poutine.mask(mask=tensor(False)):
+            a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(a, 1000.0), obs=0.0)
+
+    assert dmh.pyro.sample(model, **SMALL).draws["a"].std().item() == pytest.approx(1000, rel=0.03)
+
+
 # ---- Discrete latents ----
 
 

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._target.checks import agree
 from ._discrete import at_random
-from ._execution import Chooser, Discrete, Execution
+from ._execution import Chooser, Discrete, Execution, Visit
 from ._factors import Factors
 from ._program import Program
 from ._records import Role
 from ._sites import Site
 
+# Wide enough to show a faint dependence, and still finite under an exponential in float32.
+_WIDE_CHANGE = 15
 _Found = tuple[Execution, Factors]
 
 
@@ -27,6 +28,10 @@ def _same(first: Tensor | None, second: Tensor | None) -> bool:
 
 def _value(run: Execution, name: str) -> Tensor | None:
     return run.visits[name].site["value"] if name in run.visits else None
+
+
+def is_masked_latent(visit: Visit) -> bool:
+    return visit.unconstrained is not None and isinstance(visit.site["mask"], Tensor)
 
 
 class Dependence:
@@ -42,7 +47,7 @@ class Dependence:
         for name, visit in plain.visits.items():
             if visit.absent:
                 self._on_absent(name)
-            elif self._records[name].place is not None and isinstance(visit.site["mask"], Tensor):
+            elif is_masked_latent(visit):
                 self._on_masked(name)
         return replace(self._program, records=self._records)
 
@@ -90,7 +95,7 @@ class Dependence:
             first, before = self._plain(self._program.placed(state), values)
             second, after = self._plain(self._program.placed(state, change), values, shift)
             keys = [key for key in before.log_probs if key[0] != name]
-            if not all(agree(before.log_probs[key], after.log_probs[key]) for key in keys):
+            if not all(_same(before.log_probs[key], after.log_probs[key]) for key in keys):
                 return None
             changed |= {x for x in first.visits if not _same(_value(first, x), _value(second, x))}
         return list(changed)
@@ -111,6 +116,6 @@ class Dependence:
                 return value
             events = value.dim() - len(self._records[name].shape) + len(site["fn"].event_shape)
             mask = site["mask"].reshape(site["mask"].shape + (1,) * events)
-            return torch.where(mask, value, torch.randn_like(value))
+            return torch.where(mask, value, _WIDE_CHANGE * torch.randn_like(value))
 
         self._note(name, padded=self._others_ignore(name, change) is not None)

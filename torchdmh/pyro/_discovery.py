@@ -12,7 +12,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from . import _sites as sites
-from ._dependence import Dependence
+from ._dependence import Dependence, is_masked_latent
 from ._discrete import Summation, at_random
 from ._execution import Discrete, Execution, Visit
 from ._factors import Factors
@@ -182,8 +182,11 @@ def discover(
     program = _describe(runner, [first], factors)
     parts: list[Any] = [first.visits[name].unconstrained for name in program.latents]
     state = torch.cat([part.detach().flatten().to(program.dtype) for part in parts])
+    discrete = any(record.role is Role.SUMMED_OUT for record in program.records.values())
+    if not discrete and not any(x.absent or is_masked_latent(x) for x in first.visits.values()):
+        return program
     states = _finite_states(program, state, context)
-    if any(record.role is Role.SUMMED_OUT for record in program.records.values()):
+    if discrete:
         program = Summation(program, states[0], context).choose(
             lambda runs: _describe(runner, runs, factors)
         )
@@ -192,9 +195,8 @@ def discover(
 
 def _finite_states(program: Program, first: Tensor, context: tuple[Any, ...]) -> list[Tensor]:
     """A few states at which to try things out, with a finite density if that can be had."""
-    masked = any(x.role in (Role.SUMMED_OUT, Role.MISSING) for x in program.records.values())
     found: list[Tensor] = []
-    for _ in range(TRIES if masked else 0):
+    for _ in range(TRIES):
         state = uniform_start(program.dim).to(first)
         try:
             with program.runner(program.placed(state), Discrete(at_random), context) as run:

@@ -52,16 +52,13 @@ class Warmup:
 
     def __init__(self, ensemble: Ensemble, effort: Effort | None) -> None:
         self.ensemble, self.effort, self.verdict = ensemble, effort, Verdict()
-        self._chain_ids, self._shared = (
-            ensemble.start.chain_ids,
-            not ensemble.stepper.density.context,
-        )
+        self._chain_ids = ensemble.start.chain_ids
+        self._shared = not ensemble.stepper.density.context  # all chains have one target
         self._rounds = self._rounds_at_effort = self._centrings = 0
         self._search = ModeSearch()
-        self._steady = False
-        self._end = self._last_window = (
-            math.inf
-        )  # the steps by which all, and all windows, are done
+        self._steady = False  # the last round changed nothing that calls for another
+        # The steps by which all of warm-up, and all its windows, must be done.
+        self._end = self._last_window = math.inf
         if ensemble.family is not None and ensemble.tuning is None:
             self._probe()
 
@@ -116,7 +113,7 @@ class Warmup:
 
     def _until_settled(self) -> None:
         ensemble, chains = self.ensemble, len(self._chain_ids)
-        limit = self.ensemble.mixing_time * max(_LIMIT_TIMES, _LIMIT_DRAWS * ensemble.dim / chains)
+        limit = ensemble.mixing_time * max(_LIMIT_TIMES, _LIMIT_DRAWS * ensemble.dim / chains)
         limit = min(max(limit, _LIMIT_FEW_CHAINS / math.sqrt(chains), _LIMIT_STEPS), _MOST_STEPS)
         length = self._first_window()
         while True:
@@ -133,7 +130,7 @@ class Warmup:
             steps = max(_SETTLING_TRANSITIONS // chains, 2 * PARTS)
             if ensemble.chains < chains:
                 ensemble.fan_out(self._stretch.last(3), self._chain_ids)
-                steps = max(steps, round(self.ensemble.mixing_time))
+                steps = max(steps, round(ensemble.mixing_time))
             ensemble.settle(steps)
 
     def _round(self, length: float) -> float:
