@@ -62,7 +62,10 @@ def trace(function: Callable[..., Any], *inputs: Tensor, may_read: bool = False)
         with BatchableForms():
             return function(*arguments)
 
-    graph = make_fx(traced, _error_on_data_dependent_ops=not may_read)(*inputs)
+    # With no table, torch 2.14 turns detach into a view that passes gradients on.
+    graph = make_fx(traced, decomposition_table={}, _error_on_data_dependent_ops=not may_read)(
+        *inputs
+    )
     graph.graph.eliminate_dead_code()
     graph.recompile()
     return graph
