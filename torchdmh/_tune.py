@@ -26,7 +26,7 @@ from .proposals import RandomWalk, TuningHistory
 from .proposals._gaussian import Factor, check_positive
 from .proposals._jump import without_jump
 
-_TRANSITIONS_PER_ITERATION = 6144
+_TRANSITIONS_PER_ITERATION = 8192
 _MEMORY = 0.9  # of the running covariance
 
 
@@ -76,12 +76,14 @@ def tune(
 ) -> RandomWalk:
     """A ``RandomWalk`` with a fitted ``scale_tril``, and a ``history`` of the fit.
 
+    The factor is the mean over the second half of the iterations.
+
     Args:
         proposal: The walk to start from. By default, the one that warm-up learns.
         objective: ``"trace"`` minimises ``log trace(J^-1 S)``, which punishes any stuck direction.
             ``"det"``, the paper's, minimises ``det(S - J) / det(S)`` and can collapse onto a line.
         num_iterations: Steps of Adam.
-        num_steps: Steps of each chain per iteration. By default, about 6,000 over all chains.
+        num_steps: Steps of each chain per iteration. By default, about 8,000 over all chains.
         lr: The first learning rate, relative to the starting scale. It decays to zero.
 
     The other arguments are those of ``sample``.
@@ -144,7 +146,8 @@ def tune(
             bar.advance(1)
 
     losses, rates, trils = map(torch.stack, zip(*rows, strict=True))
-    tuned = RandomWalk(scale_tril=trils[-1].clone())
+    # The last iterate alone keeps about 4% of the gradients' noise on a curved target.
+    tuned = RandomWalk(scale_tril=trils[len(trils) // 2 :].mean(0))
     tuned.history = TuningHistory(
         losses, rates, trils, tape.chains * (tape.first_step + tape.steps)
     )
