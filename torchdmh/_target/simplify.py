@@ -93,6 +93,21 @@ def _drop_settled_choice(node: Node) -> None:
             node.replace_all_uses_with(cast(Node, chosen))
 
 
+def _is_pointwise(node: Node) -> bool:
+    tags = getattr(node.target, "tags", ())
+    return node.target is _aten.detach.default or torch.Tag.pointwise in tags
+
+
+def _share_repeats(module: GraphModule) -> None:
+    """A parameter is checked when its distribution is made, and again when a plate expands that."""
+    first: dict[str, Node] = {}
+    for node in module.graph.nodes:
+        if _is_pointwise(node) or node.target is _aten.all.default:
+            same = first.setdefault(repr((node.target, node.args, node.kwargs)), node)
+            if same is not node:
+                node.replace_all_uses_with(same)
+
+
 def _rewrite(module: GraphModule) -> None:
     nodes: list[Any] = [node for node in module.graph.nodes if node.op == "call_function"]
     # An expanded result could not be written to.
@@ -110,8 +125,9 @@ def _rewrite(module: GraphModule) -> None:
             node.replace_all_uses_with(_total(node.args[0], node))
         elif node.target is _aten.where.self and str(node.args[0]).startswith("_folded"):
             _drop_settled_choice(node)
-        elif torch.Tag.pointwise in getattr(node.target, "tags", ()):
+        elif _is_pointwise(node):
             _expand_later(node)
+    _share_repeats(module)
     module.graph.eliminate_dead_code()
     module.recompile()
 
