@@ -64,7 +64,8 @@ def main() -> None:
 
     estimators = {
         "Pyro NUTS": _nuts,
-        "defaults (MALA)": _ours,
+        "defaults": _ours,
+        'MALA, "combined"': partial(_ours, estimator="combined"),
         "HMC": partial(_ours, proposal=dmh.HMC()),
         "RandomWalk": partial(_ours, proposal=dmh.RandomWalk()),
         "compile=True": partial(_ours, compile=True),
