@@ -113,7 +113,13 @@ def test_a_proposal_with_a_jump_still_serves_where_the_plain_one_did():
     assert (
         type(
             dmh.tune(
-                log_prob, 3 * randn(64, 2), proposal=learned, num_iterations=1, warmup=0, seed=0
+                log_prob,
+                3 * randn(64, 2),
+                proposal=learned,
+                num_iterations=1,
+                num_steps=5,
+                warmup=0,
+                seed=0,
             )
         )
         is dmh.RandomWalk
