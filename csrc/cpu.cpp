@@ -51,12 +51,12 @@ DMH_CLONES void reflect_range(const Reflection& reflection, int64_t begin, int64
   for (int64_t row = begin; row < end; ++row) reflect_row<T>(reflection, row);
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_CLONES void draw_range(const Draw& draw, int64_t begin, int64_t end) {
-  for (; begin < end; begin += kLanes) draw_rows<kLanes, T, Walk>(draw, begin, std::min<int64_t>(kLanes, end - begin));
+  for (; begin < end; begin += kLanes) draw_rows<kLanes, T, K>(draw, begin, std::min<int64_t>(kLanes, end - begin));
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_CLONES void advance_range(const Primal primal, const Results results, int64_t begin, int64_t end) {
   const Tape& tape = primal.tape;
   for (int64_t chain = begin; chain < end; ++chain) {
@@ -69,11 +69,11 @@ DMH_CLONES void advance_range(const Primal primal, const Results results, int64_
       prefetch(tape.proposed_log_prob + move, 1), prefetch(tape.log_ratio + move, 1);
       prefetch(tape.outcome + move, 1);
     }
-    advance_row<T, Walk>(primal, results, chain);
+    advance_row<T, K>(primal, results, chain);
   }
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_CLONES void settle_range(const Sweep sweep, const Results results, int64_t begin, int64_t end) {
   const Tape& tape = sweep.tape;
   const Pool& pool = sweep.pool;
@@ -84,40 +84,40 @@ DMH_CLONES void settle_range(const Sweep sweep, const Results results, int64_t b
     if (ahead < end && pool.slot[ahead] >= 0 && pool.live.step[ahead] + 1 < tape.steps) {
       const int64_t move = pool.live.chain[ahead] * tape.steps + pool.live.step[ahead];
       const int64_t at = move + pool.live.chain[ahead];
-      prefetch(row_of<T>(tape.states, at + 1, tape.width), tape.dim);
-      if (Walk) prefetch(row_of<T>(tape.proposals, move + 1, tape.width), tape.dim);
+      prefetch(row_of<T>(tape.states, at + 1, tape.width), K == kLangevin ? tape.width : tape.dim);
+      if (K != kPython) prefetch(row_of<T>(tape.proposals, move + 1, tape.width), tape.dim);
       prefetch(sweep.values + sweep.value_index[at] * sweep.outputs, sweep.outputs);
       prefetch(tape.log_uniform + move, 1), prefetch(tape.outcome + move, 1);
     }
-    if (pool.slot[row] >= 0) settle_row<T, Walk>(sweep, results, row);
+    if (pool.slot[row] >= 0) settle_row<T, K>(sweep, results, row);
   }
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_CLONES void refill_range(const Sweep& sweep, const int64_t* rows, int64_t first_slot, int64_t begin, int64_t end) {
-  for (int64_t i = begin; i < end; ++i) refill_row<T, Walk>(sweep, rows[i], first_slot + i);
+  for (int64_t i = begin; i < end; ++i) refill_row<T, K>(sweep, rows[i], first_slot + i);
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 int run_draw(const Draw& draw, int64_t threads) {
-  return parallel(draw.end - draw.begin, Walk ? 4 * draw.tape.dim : 1, threads, [&](int64_t begin, int64_t end) {
-    draw_range<T, Walk>(draw, draw.begin + begin, draw.begin + end);
+  return parallel(draw.end - draw.begin, K != kPython ? 4 * draw.tape.dim : 1, threads, [&](int64_t begin, int64_t end) {
+    draw_range<T, K>(draw, draw.begin + begin, draw.begin + end);
   });
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 int run_advance(const Primal& primal, const Results& results, int64_t threads) {
   return parallel(primal.tape.chains, primal.nodes * primal.tape.width, threads,
-                  [&](int64_t begin, int64_t end) { advance_range<T, Walk>(primal, results, begin, end); });
+                  [&](int64_t begin, int64_t end) { advance_range<T, K>(primal, results, begin, end); });
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 int run_sweep(const Sweep& sweep, const Results& results, int64_t threads) {
   const Pool& pool = sweep.pool;
   const int64_t cost = 2 * sweep.tape.width + sweep.outputs;
   if (results.log_prob)
     parallel(pool.rows, cost, threads,
-             [&](int64_t begin, int64_t end) { settle_range<T, Walk>(sweep, results, begin, end); });
+             [&](int64_t begin, int64_t end) { settle_range<T, K>(sweep, results, begin, end); });
 
   // Free rows take the waiting alternatives in order, so the layout never depends on thread timing.
   thread_local std::vector<int64_t> free_rows;
@@ -130,7 +130,7 @@ int run_sweep(const Sweep& sweep, const Results& results, int64_t threads) {
   sweep.counters[kLoaded] = loaded + taken;
   sweep.counters[kRetired] = loaded - (pool.rows - vacant);
   return parallel(taken, 2 * cost, threads,
-                  [&](int64_t begin, int64_t end) { refill_range<T, Walk>(sweep, rows, loaded, begin, end); });
+                  [&](int64_t begin, int64_t end) { refill_range<T, K>(sweep, rows, loaded, begin, end); });
 }
 
 }  // namespace
@@ -149,14 +149,14 @@ DMH_KERNEL(reflect, Reflection) {
   });
 }
 
-DMH_KERNEL(draw, Draw) { DMH_DISPATCH(record->factor.entries, run_draw, *record, launch); }
+DMH_KERNEL(draw, Draw) { DMH_DISPATCH(run_draw, *record, launch); }
 
 DMH_KERNEL(advance, Primal) {
-  const Results results{log_prob, correction, values};
-  DMH_DISPATCH(record->walk, run_advance, *record, results, launch);
+  const Results results{log_prob, extra, values};
+  DMH_DISPATCH(run_advance, *record, results, launch);
 }
 
 DMH_KERNEL(sweep, Sweep) {
-  const Results results{log_prob, correction, values};
-  DMH_DISPATCH(record->precision.entries, run_sweep, *record, results, launch);
+  const Results results{log_prob, extra, values};
+  DMH_DISPATCH(run_sweep, *record, results, launch);
 }

@@ -33,32 +33,32 @@ struct ReflectThread {
   DMH_INLINE void operator()(int64_t row) const { reflect_row<T>(reflection, row); }
 };
 
-template <class T, bool Walk>
+template <class T, Kind K>
 struct DrawThread {
   Draw draw;
-  DMH_INLINE void operator()(int64_t row) const { draw_rows<1, T, Walk>(draw, draw.begin + row, 1); }
+  DMH_INLINE void operator()(int64_t row) const { draw_rows<1, T, K>(draw, draw.begin + row, 1); }
 };
 
-template <class T, bool Walk>
+template <class T, Kind K>
 struct AdvanceThread {
   Primal primal;
   Results results;
-  DMH_INLINE void operator()(int64_t chain) const { advance_row<T, Walk>(primal, results, chain); }
+  DMH_INLINE void operator()(int64_t chain) const { advance_row<T, K>(primal, results, chain); }
 };
 
-template <class T, bool Walk>
+template <class T, Kind K>
 struct SweepThread {
   Sweep sweep;
   Results results;
   DMH_INLINE void operator()(int64_t row) const {
     if (sweep.pool.slot[row] >= 0) {
-      if (!results.log_prob || !settle_row<T, Walk>(sweep, results, row)) return;
+      if (!results.log_prob || !settle_row<T, K>(sweep, results, row)) return;
       fetch_add(sweep.counters + kRetired, 1);
     }
     // Which row takes which alternative is a race, but no alternative's path depends on its row.
     // The counter may pass the end of the queue; its readers allow for that.
     const int64_t slot = fetch_add(sweep.counters + kLoaded, 1);
-    if (slot < sweep.count) refill_row<T, Walk>(sweep, row, slot);
+    if (slot < sweep.count) refill_row<T, K>(sweep, row, slot);
   }
 };
 
@@ -80,19 +80,19 @@ int run(int64_t rows, const Thread& thread, int64_t stream) {
   return int(cudaGetLastError());
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 int run_draw(const Draw& draw, int64_t stream) {
-  return run(draw.end - draw.begin, DrawThread<T, Walk>{draw}, stream);
+  return run(draw.end - draw.begin, DrawThread<T, K>{draw}, stream);
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 int run_advance(const Primal& primal, const Results& results, int64_t stream) {
-  return run(primal.tape.chains, AdvanceThread<T, Walk>{primal, results}, stream);
+  return run(primal.tape.chains, AdvanceThread<T, K>{primal, results}, stream);
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 int run_sweep(const Sweep& sweep, const Results& results, int64_t stream) {
-  return run(sweep.pool.rows, SweepThread<T, Walk>{sweep, results}, stream);
+  return run(sweep.pool.rows, SweepThread<T, K>{sweep, results}, stream);
 }
 
 }  // namespace
@@ -107,14 +107,14 @@ DMH_KERNEL(reflect, Reflection) {
                        : run(record->rows, ReflectThread<double>{*record}, launch);
 }
 
-DMH_KERNEL(draw, Draw) { DMH_DISPATCH(record->factor.entries, run_draw, *record, launch); }
+DMH_KERNEL(draw, Draw) { DMH_DISPATCH(run_draw, *record, launch); }
 
 DMH_KERNEL(advance, Primal) {
-  const Results results{log_prob, correction, values};
-  DMH_DISPATCH(record->walk, run_advance, *record, results, launch);
+  const Results results{log_prob, extra, values};
+  DMH_DISPATCH(run_advance, *record, results, launch);
 }
 
 DMH_KERNEL(sweep, Sweep) {
-  const Results results{log_prob, correction, values};
-  DMH_DISPATCH(record->precision.entries, run_sweep, *record, results, launch);
+  const Results results{log_prob, extra, values};
+  DMH_DISPATCH(run_sweep, *record, results, launch);
 }

@@ -25,6 +25,8 @@ namespace dmh {
 
 enum Outcome : uint8_t { kRejected, kAccepted, kImpossible, kNotANumber, kDivergent, kInfinite };
 enum Purpose : uint32_t { kPropose, kAccept, kCouple };
+// Who makes the proposals: Python, or the kernels for a random walk or for MALA.
+enum Kind : int64_t { kPython, kWalk, kLangevin };
 enum Counter { kLoaded, kRetired, kSawInfinity };
 
 struct Noise {
@@ -49,23 +51,25 @@ struct Tape {
   uint8_t* outcome;
 };
 
-struct Matrix {
-  int64_t dense;
+struct Fused {
+  int64_t kind, dense;
   const double* entries;
 };
 
 struct Draw {
   Tape tape;
-  Matrix factor;
+  Fused proposal;
   int64_t begin, end;
 };
 
 struct Primal {
   Tape tape;
-  int64_t walk, nodes;
+  Fused proposal;
+  int64_t nodes;
   const int64_t* tree;
   int64_t* cursor;
   void* candidates;
+  double* scratch;
 };
 
 struct Alternatives {
@@ -79,13 +83,13 @@ struct Pool {
   Alternatives live;
   int64_t* slot;
   void* candidates;
-  double *pull, *totals;
+  double *scratch, *totals;
   uint8_t* moved;
 };
 
 struct Sweep {
   Tape tape;
-  Matrix precision;
+  Fused proposal;
   Pool pool;
   Alternatives waiting;
   int64_t count, window, outputs, count_from, thin, cap;
@@ -96,8 +100,11 @@ struct Sweep {
 };
 
 // What the user's functions returned for the current candidates. All are null on the first call.
+// `extra` is the correction of a proposal made in Python, or for MALA the density's gradient.
 struct Results {
-  const double *log_prob, *correction, *values;
+  const double* log_prob;
+  const void* extra;
+  const double* values;
 };
 
 }  // namespace dmh

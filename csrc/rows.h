@@ -1,41 +1,13 @@
-// The arithmetic of one row, shared by the CPU and the CUDA kernels.
+// What one row does in one call, shared by the CPU and the CUDA kernels.
 //
-// T is the element type. A random walk (Walk = true) has float or double, and its proposals are
-// made here. Any other proposal is made in Python, and its states are only copied and compared, as
+// T is the element type. A random walk and MALA have float or double, and their proposals are made
+// here. Any other proposal is made in Python, and its states are only copied and compared, as
 // unsigned integers of the right size.
 #pragma once
 
-#include "random.h"
+#include "proposals.h"
 
 namespace dmh {
-
-template <class T>
-DMH_INLINE T* row_of(const void* buffer, int64_t row, int64_t width) {
-  return static_cast<T*>(const_cast<void*>(buffer)) + row * width;
-}
-
-template <class T>
-DMH_INLINE void copy(T* __restrict__ to, const T* __restrict__ from, int64_t size) {
-  for (int64_t i = 0; i < size; ++i) to[i] = from[i];
-}
-
-template <class T>
-DMH_INLINE bool equal(const T* a, const T* b, int64_t size) {
-  for (int64_t i = 0; i < size; ++i)
-    if (a[i] != b[i]) return false;
-  return true;
-}
-
-// Four running sums in a fixed order: it vectorises, and rounds alike everywhere.
-template <class Term>
-DMH_INLINE double sum(int64_t size, Term term) {
-  double part[4] = {0, 0, 0, 0}, rest = 0;
-  int64_t i = 0;
-  for (; i + 4 <= size; i += 4)
-    for (int j = 0; j < 4; ++j) part[j] += term(i + j);
-  for (; i < size; ++i) rest += term(i);
-  return ((part[0] + part[2]) + (part[1] + part[3])) + rest;
-}
 
 DMH_INLINE Outcome decide(double proposed, double correction, double log_ratio, double log_uniform) {
   if (correction != correction) return kDivergent;
@@ -45,38 +17,20 @@ DMH_INLINE Outcome decide(double proposed, double correction, double log_ratio, 
   return log_uniform < log_ratio ? kAccepted : kRejected;
 }
 
-// ---- The reflection-maximal coupling ----
-
-// With z the primal's whitened noise and g the whitened gap between the two means,
-// along = <g, z> and gap_squared = <g, g>.
-DMH_INLINE bool proposals_meet(double along, double gap_squared, double uniform) {
-  const double exponent = along - 0.5 * gap_squared;
-  if (exponent >= 0) return true;
-  // exp(-t) is at most 1 / (1 + t + t^2 / 2), which settles most rows without a logarithm.
-  return uniform * (1 + exponent * (0.5 * exponent - 1)) <= 1 && log_positive(uniform) <= exponent;
+template <Kind K>
+DMH_INLINE double given_correction(const Results& results, int64_t row) {
+  return K == kPython && results.extra ? static_cast<const double*>(results.extra)[row] : 0;
 }
 
-// A reflected proposal is the primal's plus this multiple of the gap between the means.
-DMH_INLINE double reflection(double along, double gap_squared) { return 1 - 2 * along / gap_squared; }
-
-template <class T>
-DMH_INLINE void reflect_row(const Reflection& r, int64_t row) {
-  const T *noise = row_of<T>(r.noise, row, r.dim), *gap = row_of<T>(r.gap, row, r.dim);
-  const T *offset = row_of<T>(r.offset, row, r.dim), *proposed = row_of<T>(r.proposed, row, r.dim);
-  T* out = row_of<T>(r.out, row, r.dim);
-  const double along = sum(r.dim, [&](int64_t i) { return double(gap[i]) * noise[i]; });
-  const double gap_squared = sum(r.dim, [&](int64_t i) { return double(gap[i]) * gap[i]; });
-  r.met[row] = proposals_meet(along, gap_squared, r.uniform[row]);
-  if (r.met[row]) return copy(out, proposed, r.dim);
-  const double multiple = reflection(along, gap_squared);
-  for (int64_t i = 0; i < r.dim; ++i) out[i] = T(proposed[i] + multiple * offset[i]);
-}
+// MALA's candidates are positions alone, and their gradients come with the results.
+template <Kind K>
+DMH_INLINE int64_t candidate_width(const Tape& tape) { return K == kLangevin ? tape.dim : tape.width; }
 
 // ---- The primal chain ----
 
-// Draws the accept uniforms of `lanes` transitions. A random walk also gets its increments, which
-// wait in the tape's proposals until the chain arrives.
-template <int Lanes, class T, bool Walk>
+// Draws the accept uniforms of `lanes` transitions. A random walk also gets its increments, and
+// MALA its noise, which wait in the tape's proposals until the chain arrives.
+template <int Lanes, class T, Kind K>
 DMH_INLINE void draw_rows(const Draw& draw, int64_t first, int lanes) {
   const Tape& tape = draw.tape;
   uint32_t chain[Lanes] = {}, step[Lanes] = {}, tag[Lanes];
@@ -90,15 +44,15 @@ DMH_INLINE void draw_rows(const Draw& draw, int64_t first, int lanes) {
   fill_lanes<Lanes>(tape.seed, 0, chain, step, tag, false, lanes, 1, uniform);
   for (int i = 0; i < lanes; ++i) tape.log_uniform[first + i] = log_positive(tape.log_uniform[first + i]);
 
-  if constexpr (Walk) {
+  if constexpr (K != kPython) {
     T* out[Lanes] = {};
-    for (int i = 0; i < lanes; ++i) out[i] = row_of<T>(tape.proposals, first + i, tape.dim);
+    for (int i = 0; i < lanes; ++i) out[i] = row_of<T>(tape.proposals, first + i, tape.width);
     for (int i = 0; i < Lanes; ++i) tag[i] = kPropose;
     fill_lanes<Lanes>(tape.seed, 0, chain, step, tag, true, lanes, tape.dim, out);
-    const double* factor = draw.factor.entries;
-    for (int lane = 0; lane < lanes; ++lane) {
+    const double* factor = draw.proposal.entries;
+    for (int lane = 0; K == kWalk && lane < lanes; ++lane) {
       T* z = out[lane];
-      if (!draw.factor.dense) {
+      if (!draw.proposal.dense) {
         for (int64_t i = 0; i < tape.dim; ++i) z[i] = T(factor[i] * z[i]);
         continue;
       }
@@ -110,24 +64,30 @@ DMH_INLINE void draw_rows(const Draw& draw, int64_t first, int lanes) {
 }
 
 // Takes one chain down the tree of evaluated candidates, then lays out the next tree.
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_INLINE void advance_row(const Primal& primal, const Results& results, int64_t chain) {
   enum { kDepth, kBase, kOnReject, kOnAccept, kColumns };
   const Tape& tape = primal.tape;
   const int64_t width = tape.width, first = chain * primal.nodes;
-  T* candidates = row_of<T>(primal.candidates, first, width);
+  T* candidates = row_of<T>(primal.candidates, first, candidate_width<K>(tape));
+  [[maybe_unused]] const auto mala = [&] { return Langevin(primal.proposal, primal.scratch, chain, tape.dim); };
   int64_t step = primal.cursor[chain];
 
   for (int64_t node = 0; results.log_prob && node >= 0 && step < tape.steps; ++step) {
     const int64_t move = chain * tape.steps + step, at = move + chain;
     const double proposed = results.log_prob[first + node];
-    const double correction = results.correction ? results.correction[first + node] : 0;
+    T* candidate = row_of<T>(tape.proposals, move, width);
+    copy(candidate, candidates + node * width, candidate_width<K>(tape));
+    double correction = given_correction<K>(results, first + node);
+    if constexpr (K == kLangevin) {
+      copy(candidate + tape.dim, row_of<T>(results.extra, chain, tape.dim), tape.dim);
+      correction = mala().correction(candidate + tape.dim);
+    }
     const double log_ratio = proposed - tape.log_prob[at] + correction;
     const Outcome outcome = decide(proposed, correction, log_ratio, tape.log_uniform[move]);
     const bool accepted = outcome == kAccepted;
-    const T* candidate = candidates + node * width;
+    if (K == kLangevin && accepted) mala().accept();
     T* state = row_of<T>(tape.states, at, width);
-    copy(row_of<T>(tape.proposals, move, width), candidate, width);
     copy(state + width, accepted ? candidate : state, width);
     tape.log_prob[at + 1] = accepted ? proposed : tape.log_prob[at];
     tape.proposed_log_prob[move] = proposed;
@@ -137,8 +97,13 @@ DMH_INLINE void advance_row(const Primal& primal, const Results& results, int64_
   }
   primal.cursor[chain] = step;
 
-  if constexpr (Walk) {
-    const T* state = row_of<T>(tape.states, chain * (tape.steps + 1) + step, width);
+  [[maybe_unused]] const T* state = row_of<T>(tape.states, chain * (tape.steps + 1) + step, width);
+  if constexpr (K == kLangevin) {
+    if (!results.log_prob) mala().arrive(state);
+    if (step < tape.steps)
+      mala().propose(state, row_of<T>(tape.proposals, chain * tape.steps + step, width), candidates);
+  }
+  if constexpr (K == kWalk) {
     for (int64_t node = 0; node < primal.nodes; ++node) {
       const int64_t* plan = primal.tree + node * kColumns;
       if (step + plan[kDepth] >= tape.steps) continue;
@@ -161,65 +126,39 @@ DMH_INLINE void copy_alternative(const Sweep& sweep, const Alternatives& to, int
   copy(row_of<T>(to.states, i, size), row_of<T>(from.states, j, size), size);
 }
 
-// out = precision * (y - x), `Width` entries at a time. The last block overlaps its neighbour.
-template <int Width, class T>
-DMH_INLINE void dense_pull(double* __restrict__ out, const double* precision, const T* y, const T* x, int64_t dim) {
-  for (int64_t next = 0; next < dim; next += Width) {
-    const int64_t first = next + Width <= dim ? next : dim - Width;
-    double block[Width] = {};
-    for (int64_t j = 0; j < dim; ++j) {
-      const double gap = double(y[j]) - x[j], *column = precision + j * dim + first;
-      DMH_SIMD
-      for (int i = 0; i < Width; ++i) block[i] += column[i] * gap;
-    }
-    for (int i = 0; i < Width; ++i) out[first + i] = block[i];
-  }
+DMH_INLINE Langevin mala_of(const Sweep& sweep, int64_t row) {
+  return {sweep.proposal, sweep.pool.scratch, row, sweep.tape.dim};
 }
 
-// Makes a random walk's coupled proposal, and returns whether it is the primal's. `pull` holds
-// precision * gap and then <gap, pull>; it changes only when one of the two chains has moved.
-template <class T>
-DMH_INLINE bool couple_row(const Sweep& sweep, int64_t row, bool gap_changed) {
+// Makes the row's coupled proposal, and returns whether it is the primal's.
+template <class T, Kind K>
+DMH_INLINE bool couple_row(const Sweep& sweep, int64_t row, [[maybe_unused]] bool gap_changed) {
   const Tape& tape = sweep.tape;
   const Alternatives& live = sweep.pool.live;
   const int64_t dim = tape.dim, chain = live.chain[row], step = live.step[row];
   if (step == tape.steps) return false;
-  const double uniform = tape_uniform(tape, chain, step, make_tag(kCouple, live.age[row]));
   const int64_t move = chain * tape.steps + step;
-  const T *x = row_of<T>(tape.states, move + chain, dim), *proposed = row_of<T>(tape.proposals, move, dim);
-  const T* y = row_of<T>(live.states, row, sweep.window * dim);
-  double* pull = sweep.pool.pull + row * (dim + 1);
-  T* __restrict__ out = row_of<T>(sweep.pool.candidates, row, dim);
-
-  if (gap_changed) {
-    const double* precision = sweep.precision.entries;
-    if (!sweep.precision.dense)
-      for (int64_t i = 0; i < dim; ++i) pull[i] = precision[i] * (double(y[i]) - x[i]);
-    else if (dim >= 16)
-      dense_pull<16>(pull, precision, y, x, dim);
-    else if (dim >= 8)
-      dense_pull<8>(pull, precision, y, x, dim);
-    else
-      dense_pull<1>(pull, precision, y, x, dim);
-    pull[dim] = sum(dim, [&](int64_t i) { return pull[i] * (double(y[i]) - x[i]); });
-  }
-  const double along = sum(dim, [&](int64_t i) { return pull[i] * (double(proposed[i]) - x[i]); });
-  if (proposals_meet(along, pull[dim], uniform)) return copy(out, proposed, dim), true;
-  const double multiple = reflection(along, pull[dim]);
-  for (int64_t i = 0; i < dim; ++i) out[i] = T(proposed[i] + multiple * (double(y[i]) - x[i]));
-  return false;
+  const Coupling<T> coupling{row_of<T>(tape.states, move + chain, tape.width),
+                             row_of<T>(tape.proposals, move, tape.width),
+                             row_of<T>(live.states, row, sweep.window * tape.width), dim,
+                             tape_uniform(tape, chain, step, make_tag(kCouple, live.age[row]))};
+  T* out = row_of<T>(sweep.pool.candidates, row, dim);
+  if constexpr (K == kLangevin)
+    return mala_of(sweep, row).couple(coupling, out);
+  else
+    return couple_walk(sweep.proposal, coupling, gap_changed, sweep.pool.scratch + row * (dim + 1), out);
 }
 
 // Counts f at the row's state, accepts or rejects its candidate and checks for a meeting.
 // Returns whether the row has left the pool: met, capped, or at the end of the tape.
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t row) {
   const Tape& tape = sweep.tape;
   const Pool& pool = sweep.pool;
   const Alternatives& live = pool.live;
   const int64_t width = tape.width, slot = pool.slot[row];
-  const double correction = results.correction ? results.correction[row] : 0;
-  double proposed = results.log_prob[row];
+  double proposed = results.log_prob[row], correction = given_correction<K>(results, row);
+  const T* gradient = K == kLangevin ? row_of<T>(results.extra, row, tape.dim) : nullptr;
   double* __restrict__ total = pool.totals + row * sweep.outputs;
   T* y = row_of<T>(live.states, row, sweep.window * width);
 
@@ -239,21 +178,26 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
       // The chains have met, and only the lagged part of the window still differs.
       copy(y, next, width);
     } else {
+      if constexpr (K == kLangevin) correction = mala_of(sweep, row).correction(gradient);
       const Outcome outcome =
           decide(proposed, correction, proposed - live.log_prob[row] + correction, tape.log_uniform[move]);
       if (outcome == kInfinite) sweep.counters[kSawInfinity] = 1;
       accepted = outcome == kAccepted;
-      if (accepted) copy(y, row_of<T>(pool.candidates, row, width), width), live.log_prob[row] = proposed;
+      const int64_t given = candidate_width<K>(tape);
+      if (accepted) copy(y, row_of<T>(pool.candidates, row, given), given), live.log_prob[row] = proposed;
+      if (K == kLangevin && accepted) copy(y + given, gradient, given), mala_of(sweep, row).accept();
     }
-    const bool moved = pool.moved[row] = accepted || sweep.window > 1;
+    const bool moved = accepted || sweep.window > 1;
+    pool.moved[row] = moved;
     ++live.step[row], ++live.age[row];
     if (equal(y, next, tape.dim) && ++live.streak[row] == sweep.window) break;
 
     // With f unchanged and the primal's own proposal next, the tape has all that the next step
     // needs, so the row takes it now. With thinning, f may not have been evaluated at this state.
-    if constexpr (Walk) {
-      if (couple_row<T>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved && sweep.thin == 1) {
+    if constexpr (K != kPython) {
+      if (couple_row<T, K>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved && sweep.thin == 1) {
         proposed = tape.proposed_log_prob[move + 1];
+        gradient = row_of<T>(tape.proposals, move + 1, width) + tape.dim;
         continue;
       }
     }
@@ -265,12 +209,14 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
   return true;
 }
 
-template <class T, bool Walk>
+template <class T, Kind K>
 DMH_INLINE void refill_row(const Sweep& sweep, int64_t row, int64_t slot) {
   sweep.pool.slot[row] = slot;
   sweep.pool.moved[row] = 1;
   copy_alternative<T>(sweep, sweep.pool.live, row, sweep.waiting, slot);
-  if constexpr (Walk) couple_row<T>(sweep, row, true);
+  if constexpr (K == kLangevin)
+    mala_of(sweep, row).arrive(row_of<T>(sweep.pool.live.states, row, sweep.window * sweep.tape.width));
+  if constexpr (K != kPython) couple_row<T, K>(sweep, row, true);
 }
 
 }  // namespace dmh

@@ -29,6 +29,13 @@ CASES = {
     "float32": (randn(6, 3, dtype=torch.float32), walk(3), {}),
     "finite": (randn(6, 2), walk(2), {"horizon": "finite", "warmup": 5}),
     "MALA": (randn(6, 3), dmh.MALA(1.0), {}),
+    **{
+        f"MALA {dim}": (randn(4, dim), dmh.MALA(2.0, scale_tril=walk(dim).scale_tril), {})
+        for dim in (3, 9, 17)
+    },
+    "MALA float32": (randn(6, 3, dtype=torch.float32), dmh.MALA(1.0), {}),
+    "MALA thinned": (randn(6, 3), dmh.MALA(1.0), {"thin": 2}),
+    "HMC": (randn(6, 3), dmh.HMC(0.8), {}),
     "thinned": (randn(6, 3), walk(3), {"thin": 2}),
     **{
         str(dtype): (torch.ones(6, 3, dtype=dtype), dmh.SingleSite([0, 1]), {})
@@ -67,12 +74,12 @@ def test_agrees_with_the_cpu_kernel(use_backend, backend, case, lag):
     use_backend("native")
     expected = results(case, lag)
     use_backend(backend)
-    tolerance = 0 if backend == "cuda-on-host" else 1e-4 if case == "float32" else 1e-9
+    tolerance = 0 if backend == "cuda-on-host" else 1e-4 if "float32" in case else 1e-9
     for ours, theirs in zip(results(case, lag), expected, strict=True):
         torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize("case", ["dense 9", "float32", "torch.int16"])
+@pytest.mark.parametrize("case", ["dense 9", "MALA 9", "float32", "torch.int16"])
 def test_threads_and_pool_width_change_nothing(monkeypatch, case):
     monkeypatch.setattr("torchdmh._target.cost._WORTH_SHARING", 0)
     threads, outcomes = torch.get_num_threads(), []
@@ -87,6 +94,13 @@ def test_threads_and_pool_width_change_nothing(monkeypatch, case):
         torch.testing.assert_close(other[:-1], outcomes[0][:-1], rtol=0, atol=0)
         # The last sum is torch's own, whose order follows its thread count.
         torch.testing.assert_close(other[-1], outcomes[0][-1], rtol=1e-13, atol=0)
+
+
+@pytest.mark.parametrize("case", ["MALA", "MALA 9", "MALA 17", "MALA thinned"])
+def test_the_kernels_mala_is_the_one_that_its_methods_describe(monkeypatch, case):
+    expected = results(case)
+    monkeypatch.setattr("torchdmh.proposals._fused._is_plain", lambda *_: False)
+    torch.testing.assert_close(results(case), expected, rtol=1e-9, atol=1e-9)
 
 
 def test_the_native_kernel_is_the_default():

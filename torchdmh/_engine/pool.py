@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._kernels import bind
-from .._kernels.records import Alternatives, Matrix, Pool, Purpose, Sweep, Tape
+from .._kernels.records import Alternatives, Kind, Pool, Purpose, Sweep, Tape
 from .._target.density import Rows, infinite_density_error
 from ..proposals import Random, Target, Transition
-from ..proposals._random_walk import fused_factor
+from ..proposals._fused import fused
 from . import memory
 from .primal import Stepper
 from .progress import Progress
@@ -44,19 +44,20 @@ def new_sweep(
 ) -> Sweep:
     rows, device = min(rows, len(waiting)), tape.states.device
     live = waiting[torch.arange(rows, device=device)]
-    factor, outputs = fused_factor(stepper.proposal), reference.values.shape[1]
+    proposal, outputs = fused(stepper.proposal, coupled=True), reference.values.shape[1]
+    candidates, scratch = proposal.buffers(live.states[:, 0], tape.dim)
     pool = Pool(
         rows,
         live,
         slot=torch.full((rows,), -1, device=device),
-        candidates=live.states[:, 0].clone(memory_format=torch.contiguous_format),
-        pull=torch.zeros(rows, tape.dim + 1, dtype=torch.float64, device=device),
+        candidates=candidates,
+        scratch=scratch,
         totals=reference.values.new_zeros(rows, outputs),
         moved=torch.ones(rows, dtype=torch.bool, device=device),
     )
     return Sweep(
         tape,
-        Matrix() if factor is None else factor.precision,
+        proposal,
         pool,
         waiting,
         count=len(waiting),
@@ -100,21 +101,21 @@ def _couple(
 def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> int:
     """Sweeps until the pool is empty or worth narrowing. Returns the alternatives left."""
     density, pool, device = stepper.density, sweep.pool, sweep.totals.device
-    fused = sweep.precision.entries is not None
+    in_python = sweep.proposal.kind is Kind.PYTHON
     kernel = bind(sweep, device)
     kernel()
     chain_ids, context = pool.live.chain, cast(Rows, ())
     retired = int(sweep.counters[1])
     while sweep.count - retired > (_NARROW_AT * pool.rows if pool.rows > _NARROWEST else 0):
         for _ in range(_SWEEPS_PER_LOOK.get(device.type, 16)):
-            if not fused or density.context:
+            if in_python or density.context:
                 chain_ids = sweep.tape.chain_ids[pool.live.chain]
                 context = density.rows(chain_ids)
-            if fused:
-                (log_prob,), correction = density.evaluate(pool.candidates, *context), None
+            if in_python:
+                log_prob, extra = _couple(stepper, sweep, chain_ids, context)
             else:
-                log_prob, correction = _couple(stepper, sweep, chain_ids, context)
-            kernel(log_prob, correction, observe(pool, sweep.tape.chain_ids, context))
+                log_prob, extra, *_ = *density.evaluate(pool.candidates, *context), None
+            kernel(log_prob, extra, observe(pool, sweep.tape.chain_ids, context))
         _, now, saw_infinity = sweep.counters.tolist()
         if saw_infinity:
             raise infinite_density_error("an alternative's proposal")

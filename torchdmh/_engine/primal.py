@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._errors import name_chains
 from .._kernels import bind, is_native
-from .._kernels.records import Draw, Matrix, Outcome, Primal, Purpose, Tape
+from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
 from .._target.density import Density, infinite_density_error
 from ..proposals import Proposal, Random, Target
-from ..proposals._random_walk import fused_factor
+from ..proposals._fused import fused
 from . import memory, speculation
 from .progress import SILENT, Progress
 from .rows import submit, to_point, to_rows
@@ -85,10 +85,10 @@ def _blank_tape(start: Start, steps: int, dim: int) -> Tape:
     return tape
 
 
-def _primal(tape: Tape, walk: bool, tree: list[list[int]], cursor: Tensor) -> Primal:
-    candidates = tape.states[:, 0].repeat_interleave(len(tree), 0)
+def _primal(tape: Tape, proposal: Fused, tree: list[list[int]], cursor: Tensor) -> Primal:
+    buffers = proposal.buffers(tape.states[:, 0].repeat_interleave(len(tree), 0), tape.dim)
     return Primal(
-        tape, walk, len(tree), torch.tensor(tree, device=cursor.device), cursor, candidates
+        tape, proposal, len(tree), torch.tensor(tree, device=cursor.device), cursor, *buffers
     )
 
 
@@ -103,18 +103,17 @@ class Stepper:
     def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
         memory.keep_heap()
         tape = _blank_tape(start, steps, self.density.layout.size)
-        factor, device = fused_factor(self.proposal), tape.states.device
+        proposal, device = fused(self.proposal), tape.states.device
         total, stride = tape.chains * steps, _ELEMENTS_PER_DRAW // tape.dim + 1
         for begin in range(0, total, stride):
-            matrix = Matrix() if factor is None else factor.matrix
-            bind(Draw(tape, matrix, begin, min(begin + stride, total)), device)()
+            bind(Draw(tape, proposal, begin, min(begin + stride, total)), device)()
 
         cursor = torch.zeros_like(tape.chain_ids)
-        if factor is None:
+        if proposal.kind is Kind.PYTHON:
             with self.density.cost.threads(tape.chains):
                 self._step(tape, cursor, progress)
         else:
-            self._walk(tape, cursor, start.acceptance, progress)
+            self._run_fused(tape, proposal, cursor, start.acceptance, progress)
         if tape.outcome.max() == Outcome.INFINITE:
             chains = name_chains((tape.outcome == Outcome.INFINITE).any(1))
             raise infinite_density_error(f"a proposal of {chains}")
@@ -129,7 +128,7 @@ class Stepper:
         return passes * (cost.call + rows * cost.row)
 
     def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
-        primal = _primal(tape, False, [[0, -1, -1, -1]], cursor)
+        primal = _primal(tape, Fused(), [[0, -1, -1, -1]], cursor)
         advance = bind(primal, cursor.device)
         target = Target(self.density.evaluate, self.density.rows(tape.chain_ids))
         tag = torch.full_like(cursor, Purpose.PROPOSE)
@@ -140,12 +139,16 @@ class Stepper:
             advance(*submit(self.proposal, move, current, primal.candidates))
             progress.advance(1)
 
-    def _walk(self, tape: Tape, cursor: Tensor, acceptance: float, progress: Progress) -> None:
+    def _run_fused(
+        self, tape: Tape, proposal: Fused, cursor: Tensor, acceptance: float, progress: Progress
+    ) -> None:
         done = 0
         for calls in (_CALLS_BEFORE_REPLANNING, tape.steps):
-            tree = speculation.plan(self._nodes(tape, acceptance), acceptance, tape.steps - done)
+            # Only a walk's future proposals are known in advance.
+            nodes = self._nodes(tape, acceptance) if proposal.kind is Kind.WALK else 1
+            tree = speculation.plan(nodes, acceptance, tape.steps - done)
             with self.density.cost.threads(tape.chains * len(tree)):
-                done = self._speculate(_primal(tape, True, tree, cursor), done, calls, progress)
+                done = self._speculate(_primal(tape, proposal, tree, cursor), done, calls, progress)
             if done == tape.steps:
                 return
             acceptance = float((tape.outcome[:, :done] == Outcome.ACCEPTED).double().mean())

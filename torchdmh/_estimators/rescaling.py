@@ -21,7 +21,7 @@ from .._target.modes import ProbeMode
 from ..proposals import MALA, Mixture, Proposal, Random, RandomWalk, Target
 from ..proposals._gaussian import Factor
 from ..proposals._mixture import leaves
-from ..proposals._random_walk import fused_factor
+from ..proposals._fused import walk_factor
 from .functional import Functional
 from .smoothness import is_smooth
 
@@ -133,7 +133,7 @@ def rescaling(functional: Functional) -> Rescaling | None:
     if not finite and not functional.lag:
         return None
     moving_start = finite and run.origin.requires_grad
-    factor = fused_factor(run.stepper.proposal)
+    factor = walk_factor(run.stepper.proposal)
     if factor is None:
         if moving_start or proposal_tensors(run) or _uses_parameters(run):
             case = "horizon='finite'" if finite else "lag > 0"

@@ -70,11 +70,11 @@ class Library:
 
         def call(
             log_prob: Tensor | None = None,
-            correction: Tensor | None = None,
+            extra: Tensor | None = None,
             values: Tensor | None = None,
         ) -> None:
             code = function(
-                struct, _address(log_prob), _address(correction), _address(values), itemsize, launch
+                struct, _address(log_prob), _address(extra), _address(values), itemsize, launch
             )
             # Naming the record here also keeps its buffers alive for as long as the call is.
             if code:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 
@@ -85,12 +86,38 @@ class Tape:
     outcome: Tensor
 
 
-@dataclass(frozen=True)
-class Matrix:
-    """A random walk's (dim, dim) matrix, or its diagonal. Other proposals have no entries."""
+class Kind(IntEnum):
+    """Who makes the proposals: Python, or the kernels for a random walk or for MALA."""
 
+    PYTHON = 0
+    WALK = 1
+    LANGEVIN = 2
+
+
+LARGEST_KICK = 1.5  # where MALA clips its drift
+
+
+@dataclass(frozen=True)
+class Fused:
+    """A proposal that the kernels make themselves. Each matrix is (dim, dim), or its diagonal.
+
+    With ``A`` the proposal's factor, a walk's entries are ``A``, or in a ``Sweep`` the inverse of
+    ``A A'``. MALA's are ``A'``, ``A`` and the inverse of ``A'``, stacked.
+    """
+
+    kind: Kind = Kind.PYTHON
     dense: bool = False
     entries: Tensor | None = None
+
+    def buffers(self, states: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        """The candidates, and the kernels' working memory, for rows at ``states``."""
+        size = {Kind.PYTHON: 0, Kind.WALK: dim + 1, Kind.LANGEVIN: 4 * dim}[self.kind]
+        # MALA's candidates are positions alone, and their gradients come with the results.
+        candidates = states if self.kind is Kind.PYTHON else states[:, :dim]
+        return (
+            candidates.clone(memory_format=torch.contiguous_format),
+            states.new_zeros(len(states), size, dtype=torch.float64),
+        )
 
 
 @dataclass(frozen=True)
@@ -98,7 +125,7 @@ class Draw:
     """Draws the randomness of the tape's transitions ``begin`` to ``end``, counted flat."""
 
     tape: Tape
-    factor: Matrix
+    proposal: Fused
     begin: int
     end: int
 
@@ -108,11 +135,12 @@ class Primal:
     """The primal chains, part of the way along their tape."""
 
     tape: Tape
-    walk: bool
+    proposal: Fused
     nodes: int
     tree: Tensor  # (nodes, 4): depth, base node, next on rejection, next on acceptance; -1 is none
     cursor: Tensor  # (chains,): transitions done
-    candidates: Tensor  # (chains * nodes, width)
+    candidates: Tensor  # chains * nodes rows; see Fused.buffers
+    scratch: Tensor
 
 
 @dataclass(frozen=True)
@@ -140,8 +168,8 @@ class Pool:
     rows: int
     live: Alternatives
     slot: Tensor  # index among the waiting alternatives; -1 when idle
-    candidates: Tensor  # (rows, width)
-    pull: Tensor  # (rows, dim + 1): the native random walk's cache
+    candidates: Tensor  # see Fused.buffers
+    scratch: Tensor
     totals: Tensor  # (rows, outputs): the sums so far, 0 when idle
     moved: Tensor  # whether the row's window changed in the last sweep
 
@@ -154,7 +182,7 @@ class Sweep:
     """Runs ``count`` waiting alternatives through the pool. Each is written back as it leaves."""
 
     tape: Tape
-    precision: Matrix
+    proposal: Fused
     pool: Pool
     waiting: Alternatives
     count: int

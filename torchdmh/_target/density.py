@@ -149,7 +149,7 @@ class Density:
                 (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
         grad = torch.zeros_like(position) if grad is None else grad
         # Any drift that is a function of the state is valid, so a cusp just gets none.
-        return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0)
+        return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
         self._needs_grad, self._compiles = needs_grad, compile

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import bind
-from .._kernels.records import Matrix, Reflection
+from .._kernels.records import Fused, Kind, Reflection
 from ._base import Adaptation, Proposal
 
 
@@ -44,13 +44,19 @@ class Factor:
         return rows @ inverse.T if self.dense else rows * inverse
 
     @cached_property
-    def matrix(self) -> Matrix:
-        return Matrix(self.dense, self.entries.double().contiguous())
+    def walk(self) -> Fused:
+        return Fused(Kind.WALK, self.dense, self.entries.double().contiguous())
 
     @cached_property
-    def precision(self) -> Matrix:
-        inverse = self._inverse
-        return Matrix(self.dense, (inverse.T @ inverse if self.dense else inverse**2).contiguous())
+    def coupled_walk(self) -> Fused:
+        precision = self._inverse.T @ self._inverse if self.dense else self._inverse**2
+        return Fused(Kind.WALK, self.dense, precision.contiguous())
+
+    @cached_property
+    def langevin(self) -> Fused:
+        entries = self.entries.double()
+        matrices = torch.stack([entries.t(), entries, self._inverse.t()])
+        return Fused(Kind.LANGEVIN, self.dense, matrices.contiguous())
 
 
 def reflect(

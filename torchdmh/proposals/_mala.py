@@ -7,12 +7,11 @@ import copy
 import torch
 from torch import Tensor
 
+from .._kernels.records import LARGEST_KICK
 from .._target.layout import Layout
 from ._base import Move, Point, Target, Transition
 from ._gaussian import Factor, Gaussian, check_positive, check_tril, reflect
 from ._random import Random
-
-_LARGEST_KICK = 1.5
 
 
 class MALA(Gaussian):
@@ -62,8 +61,8 @@ class MALA(Gaussian):
         assert point.grad is not None
         kick = self._factor.transposed_times(point.grad).mul_(0.5)
         if isinstance(clipped, Tensor):
-            return torch.where(clipped, kick.clamp(-_LARGEST_KICK, _LARGEST_KICK), kick)
-        return kick.clamp_(-_LARGEST_KICK, _LARGEST_KICK) if clipped else kick
+            return torch.where(clipped, kick.clamp(-LARGEST_KICK, LARGEST_KICK), kick)
+        return kick.clamp_(-LARGEST_KICK, LARGEST_KICK) if clipped else kick
 
     def _reflected(self, current: Point, primal: Transition, noise: Tensor, rng: Random) -> Tensor:
         """The alternative's Langevin proposal, given that the primal's used ``noise``."""

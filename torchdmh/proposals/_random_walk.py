@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._target.layout import Layout
-from ._base import Move, Point, Proposal, Target, Transition
+from ._base import Move, Point, Target, Transition
 from ._gaussian import Factor, Gaussian, check_positive, check_tril, reflect
 from ._random import Random
 
@@ -127,10 +127,3 @@ def _per_coordinate(name: str, scale: object, shape: torch.Size, size: int) -> T
             f"each of the state's {size} coordinates. A Cholesky factor goes in scale_tril=."
         )
     return tensor.reshape(-1).expand(size)
-
-
-def fused_factor(proposal: Proposal) -> Factor | None:
-    """The factor of a random walk that the kernels can run without calling its methods."""
-    kind = type(proposal)
-    plain = kind.propose is RandomWalk.propose and kind.couple is RandomWalk.couple
-    return proposal._factor if isinstance(proposal, RandomWalk) and plain else None

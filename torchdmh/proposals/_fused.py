@@ -1,0 +1,38 @@
+"""Which proposals the kernels can run without calling their methods."""
+
+from __future__ import annotations
+
+from .._kernels.records import Fused
+from ._base import Proposal
+from ._gaussian import Factor
+from ._mala import MALA
+from ._random_walk import RandomWalk
+
+# Beyond this, torch's matrix product over the whole batch beats the kernels' for each row.
+_WIDEST_DENSE_LANGEVIN = 96
+
+
+def _is_plain(proposal: Proposal, family: type[Proposal]) -> bool:
+    kind = type(proposal)
+    return (kind.propose, kind.couple, proposal.needs_grad) == (
+        family.propose,
+        family.couple,
+        family.needs_grad,
+    )
+
+
+def walk_factor(proposal: Proposal) -> Factor | None:
+    if isinstance(proposal, RandomWalk) and _is_plain(proposal, RandomWalk):
+        return proposal._factor
+    return None
+
+
+def fused(proposal: Proposal, *, coupled: bool = False) -> Fused:
+    """The record for a primal chain, or for ``coupled`` alternatives."""
+    if (factor := walk_factor(proposal)) is not None:
+        return factor.coupled_walk if coupled else factor.walk
+    if isinstance(proposal, MALA) and _is_plain(proposal, MALA):
+        factor = proposal._factor
+        if not factor.dense or len(factor.entries) <= _WIDEST_DENSE_LANGEVIN:
+            return factor.langevin
+    return Fused()
