@@ -11,10 +11,10 @@ from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from .._target.modes import exact_mode
 from .functional import Functional, chunks
-from .moving_jumps import warn_if_jump_moves
+from .guards.moving_jumps import warn_if_jump_moves
+from .guards.walls import warn_if_support_moves
 from .rescaling import proposal_tensors, rescaling
 from .terms import Coupled, Pathwise, Score, Stochastic
-from .walls import warn_if_support_moves
 
 
 class Perturbation(torch.autograd.Function):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._engine.rows import take_rows
 from .._engine.run import Run
 from .._kernels.records import Alternatives, Outcome, Purpose, Tape
+from .._target.density import Density
 from ..proposals import Random
 from .pruning import keep_probabilities
 
@@ -40,7 +42,7 @@ class Branches:
         return Branches(self.tape, self.chain[rows], self.step[rows], self.weight[rows])
 
     @classmethod
-    def choose(cls, run: Run, first_step: int, keep: float | str) -> Branches:
+    def every(cls, run: Run, first_step: int) -> Branches:
         tape = run.tape
         limits = torch.finfo(run.fingerprint.values.dtype)
         # Rounding must not decide which side of the kink a true tie falls on. Halving a band that
@@ -59,18 +61,22 @@ class Branches:
         weight = branch_weights(
             tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED, tie
         )
-        every = cls(tape, chain, step, weight)
+        return cls(tape, chain, step, weight)
 
-        def log_ratios(rows: Tensor) -> Tensor:
-            states, chain, _ = every.points(rows)
-            return every.join(run.density.of_chains(states[:, : tape.dim], tape.chain_ids[chain]))
-
+    @classmethod
+    def choose(cls, run: Run, first_step: int, keep: float | str, thrift: float = 1) -> Branches:
+        every, tape = cls.every(run, first_step), run.tape
+        log_ratios = partial(every.log_ratios, run.density)
         chunk_rows = run.density.eager_cost.chunk_rows // 2
-        probability = keep_probabilities(weight, keep, log_ratios, chunk_rows)
-        tag = torch.full_like(step, Purpose.PRUNE)
-        uniform = Random(tape.seed, tape.chain_ids[chain], tape.first_step + step, tag).uniform()
+        probability = keep_probabilities(every.weight, keep, log_ratios, chunk_rows, thrift)
+        tag, step = torch.full_like(every.step, Purpose.PRUNE), tape.first_step + every.step
+        uniform = Random(tape.seed, tape.chain_ids[every.chain], step, tag).uniform()
         kept = (uniform[:, 0] < probability).nonzero()[:, 0]
-        return cls(tape, chain, step, weight / probability)[kept]
+        return replace(every, weight=every.weight / probability)[kept]
+
+    def log_ratios(self, density: Density, rows: Tensor) -> Tensor:
+        states, chain, _ = self.points(rows)
+        return self.join(density.of_chains(states[:, : self.tape.dim], self.tape.chain_ids[chain]))
 
     def points(self, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         """Some branch points' proposals and then states, with their chains and log densities."""

@@ -12,11 +12,11 @@ from torch import Tensor
 from .batches import Groups
 from .combination import combine, standard_error
 from .functional import Functional, chunks
+from .guards.moving_jumps import warn_if_jump_moves
+from .guards.walls import warn_if_support_moves
 from .jacobian import grouped_jacobian, real_size
-from .moving_jumps import warn_if_jump_moves
 from .rescaling import Rescaling, proposal_tensors, rescaling
 from .terms import Coupled, Index, Pathwise, Score, Terms
-from .walls import warn_if_support_moves
 
 _MANY_OUTPUTS = 4  # for each parameter
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import spread
-from .._target.stand_ins import StandIns
+from .._target.stand_ins import StandIns, multipliers
 
 # "auto" keeps a branch point with this many times its acceptance probability. Variance times cost
 # is flat around it; see benchmarks/pruning.py.
@@ -25,7 +25,7 @@ _AUTO_SCALE = 1.5
 _LEAST_FLOOR = 1 / 32
 # So few alternatives cost little more than the calls that they need anyway.
 _ALWAYS_AFFORDABLE = 1024
-_PILOT_BATCHES, _PILOT_ROWS, _SMALL_TENSOR = 4, 256, 64
+_PILOT_BATCHES, _PILOT_ROWS = 4, 256
 
 # From indices of branch points to their log ratios, with a graph.
 LogRatios = Callable[[Tensor], Tensor]
@@ -40,46 +40,52 @@ def check_keep(keep: Any) -> None:
 def _mean_squares(
     log_ratios: LogRatios, size: Tensor, rows: Tensor, stand_ins: StandIns
 ) -> dict[int, Tensor]:
-    """For each stand-in, the weights' mean square, from sums with alternating signs."""
+    """For each stand-in, the weights' mean square, from sums with random multipliers."""
     squares: dict[int, Tensor] = {}
-    for batch in rows.chunk(_PILOT_BATCHES):
+    scaled = size[rows] * multipliers(1, size[rows])[0] / math.sqrt(len(rows))
+    for batch, cotangent in zip(*(x.chunk(_PILOT_BATCHES) for x in (rows, scaled)), strict=True):
         with torch.enable_grad(), stand_ins:
             values = log_ratios(batch)
-        if not values.requires_grad or not stand_ins.leaves:
-            continue
-        signed = size[batch] * (1 - 2 * (torch.arange(len(batch), device=batch.device) % 2))
-        grads = torch.autograd.grad(values, stand_ins.leaves, signed.to(values), allow_unused=True)
-        for index, grad in enumerate(grads):
-            if grad is not None:
-                square = grad.to_dense().abs().double().square().flatten() / len(rows)
-                square = square if len(square) <= _SMALL_TENSOR else square.sum(0, True)
-                squares[index] = squares.get(index, 0) + square
+        for index, square in stand_ins.squares(values, [cotangent]).items():
+            squares[index] = squares.get(index, 0) + square
     return squares
+
+
+def relative_square(
+    log_ratios: LogRatios, size: Tensor, improbable: Tensor, chunk_rows: int
+) -> float:
+    """The mean square of the ``improbable`` branch points' weights, over that of the others.
+
+    It is the largest over the parameters, from a sample of each kind.
+    """
+    wanted, stand_ins = _PILOT_BATCHES * min(_PILOT_ROWS, chunk_rows), StandIns()
+    rare, usual = (
+        _mean_squares(log_ratios, size, rows[spread(len(rows), wanted, rows.device)], stand_ins)
+        for rows in (improbable.nonzero()[:, 0], (~improbable).nonzero()[:, 0])
+    )
+    ratios = ((rare[key] / usual.get(key, 0)).nan_to_num(0).max().item() for key in rare)
+    return max(ratios, default=0)
 
 
 def _floor(log_ratios: LogRatios, size: Tensor, chunk_rows: int) -> float:
     improbable = _AUTO_SCALE * size < _LEAST_FLOOR
-    wanted = _PILOT_BATCHES * min(_PILOT_ROWS, chunk_rows)
-    low, high = (mask.nonzero()[:, 0] for mask in (improbable, ~improbable))
-    if not len(low) or not len(high):
-        return 1.0
-    low, high = (rows[spread(len(rows), wanted, rows.device)] for rows in (low, high))
-    stand_ins = StandIns()
-    rare, usual = (_mean_squares(log_ratios, size, rows, stand_ins) for rows in (low, high))
-    ratios = [(rare[key] / usual.get(key, 0)).nan_to_num(0).max().item() for key in rare]
-    floor = _AUTO_SCALE * math.sqrt(float(size[high].square().mean()) * max(ratios, default=0))
+    if improbable.all() or not improbable.any():
+        return 1.0 if improbable.any() else _LEAST_FLOOR
+    ratio = relative_square(log_ratios, size, improbable, chunk_rows)
+    floor = _AUTO_SCALE * math.sqrt(float(size[~improbable].square().mean()) * ratio)
     # A power of two, so that rounding in the sample cannot reach the estimate.
     return 2.0 ** math.floor(math.log2(min(max(floor, _LEAST_FLOOR), 1)))
 
 
 def keep_probabilities(
-    weights: Tensor, keep: float | str, log_ratios: LogRatios, chunk_rows: int
+    weights: Tensor, keep: float | str, log_ratios: LogRatios, chunk_rows: int, thrift: float
 ) -> Tensor:
+    """``thrift`` scales down what ``"auto"`` keeps, but not its floor."""
     share = _ALWAYS_AFFORDABLE / max(len(weights), 1) if keep == "auto" else float(keep)
     if share >= 1 or not len(weights):
         return torch.ones_like(weights)
     size = weights.abs()
-    importance = (_AUTO_SCALE * size).clamp_(_floor(log_ratios, size, chunk_rows), 1)
+    importance = (_AUTO_SCALE * thrift * size).clamp_(_floor(log_ratios, size, chunk_rows), 1)
     if keep == "auto" and importance.mean() >= share:
         return importance
     sample = importance[spread(len(weights), 1 << 16, weights.device)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -10,6 +10,14 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from .modes import ProbeMode
+
+_SMALL_TENSOR = 64
+
+
+def multipliers(count: int, like: Tensor) -> Tensor:
+    """``(count, *like.shape)`` fixed standard normals. No pattern in a sum's terms cancels them."""
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(count, *like.shape, generator=generator, device="cpu").to(like)
 
 
 class StandIns(ProbeMode):
@@ -26,6 +34,23 @@ class StandIns(ProbeMode):
     @property
     def leaves(self) -> list[Tensor]:
         return [leaf for _, leaf in self._pairs.values()]
+
+    def squares(self, output: Tensor, cotangents: Iterable[Tensor]) -> dict[int, Tensor]:
+        """For each leaf that ``output`` reaches, its squared gradients summed over ``cotangents``.
+
+        A small tensor keeps its entries apart, and a large one has their sum.
+        """
+        squares: dict[int, Tensor] = {}
+        for cotangent in cotangents if output.requires_grad and self._pairs else ():
+            grads = torch.autograd.grad(
+                output, self.leaves, cotangent.to(output), retain_graph=True, allow_unused=True
+            )
+            for index, grad in enumerate(grads):
+                if grad is not None:
+                    square = grad.to_dense().abs().double().square().flatten()
+                    square = square if len(square) <= _SMALL_TENSOR else square.sum(0, True)
+                    squares[index] = squares.get(index, 0) + square
+        return squares
 
     def _swap(self, tensor: Tensor) -> Tensor:
         node: Any = tensor.grad_fn

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._errors import check_choice, first_line
 from .._estimators.functional import Functional
+from .._estimators.guards.rarity import rare_states_matter
 from .._estimators.pruning import check_keep
-from .._estimators.rarity import rare_states_matter
 from .._target.modes import exact_mode
 from ._factors import site_log_prob
 from ._program import Program

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import torch
 
-from .._engine.rows import spread, take_rows
-from .._kernels.records import Outcome
-from .functional import Functional, chunks
+from ..._engine.rows import spread, take_rows
+from ..._kernels.records import Outcome
+from ..functional import Functional, chunks
 
 _MOST_PROPOSALS = 1 << 16
 # Fewer moves than this are a handful, unless they are this share of all the accepted ones.

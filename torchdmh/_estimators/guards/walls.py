@@ -5,12 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._engine.rows import spread, take_rows
-from .._engine.run import Run
-from .._kernels.records import Outcome
-from .._target.stand_ins import StandIns
-from ..proposals import SingleSite
-from ..proposals._mixture import leaves
+from ..._engine.rows import spread, take_rows
+from ..._engine.run import Run
+from ..._kernels.records import Outcome
+from ..._target.stand_ins import StandIns
+from ...proposals import SingleSite
+from ...proposals._mixture import leaves
 
 _CROSSINGS, _BISECTIONS, _NUDGE = 32, 12, 0.01
 # Where the density has fallen this far, as before an underflow, the wall carries no mass.

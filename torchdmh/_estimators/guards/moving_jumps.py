@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._engine.rows import spread
-from .._target.stand_ins import StandIns
-from .functional import Functional
+from ..._engine.rows import spread
+from ..._target.stand_ins import StandIns
+from ..functional import Functional
 from .walls import nudged
 
 _DRAWS, _BISECTIONS, _WIDEST_NUDGE = 2048, 12, 4

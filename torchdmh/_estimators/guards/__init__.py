@@ -1,0 +1,1 @@
+"""Checks for the cases in which an estimator would be silently wrong."""
