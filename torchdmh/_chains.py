@@ -16,7 +16,7 @@ from ._estimators.autograd import differentiable_means
 from ._estimators.functional import Functional, on_draws
 from ._estimators.gradient import Estimate, gradient_parts
 from ._estimators.jacobian import from_real, real_size
-from ._estimators.pruning import check_keep
+from ._estimators.method import Method
 from ._estimators.quantiles import Quantiles, check_probabilities
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
@@ -76,10 +76,7 @@ class Chains:
         """The proposal as it was used, after any adaptation."""
         return self._run.stepper.proposal
 
-    def _functional(
-        self, f: Callable[..., Any] | None, lag: int, estimator: str, keep: float | str
-    ) -> Functional:
-        check_keep(keep)
+    def _functional(self, f: Callable[..., Any] | None, lag: int, estimator: str) -> Functional:
         self._run.check_draws()
         functional = Functional(self._run, f, lag)
         if estimator != "dmh":
@@ -95,6 +92,7 @@ class Chains:
         per_chain: bool = False,
         estimator: str = "dmh",
         keep: float | str = "auto",
+        control: int | str | None = "auto",
     ) -> Any:
         """The mean of ``f`` over the draws, differentiable in every tensor that it depends on.
 
@@ -105,13 +103,16 @@ class Chains:
             per_chain: Keep a leading axis of chains.
             estimator: ``"dmh"`` (coupled alternatives) or ``"score"`` (the covariance).
             keep: The expected share of branch points to follow, or ``"auto"``.
+            control: Stein control variates for the gradient. ``"auto"`` uses them where they are
+                safe and pay, unless ``keep`` is a number. ``None`` never does. 1 or 2 asks for
+                that degree, and raises where it could be biased. The value is the plain mean.
         """
         _check_backward_estimator(estimator)
-        wants_graph = torch.is_grad_enabled()
+        method, wants_graph = Method(estimator, keep, control), torch.is_grad_enabled()
         with exact_mode(self._device):
-            functional = self._functional(f, lag, estimator, keep)
+            functional = self._functional(f, lag, estimator)
             means = (
-                differentiable_means(functional, estimator, keep, per_chain)
+                differentiable_means(functional, method, per_chain)
                 if wants_graph
                 else functional.means
             )
@@ -134,14 +135,15 @@ class Chains:
         The other arguments are those of ``expectation``.
         """
         _check_backward_estimator(estimator)
+        method = Method(estimator, keep, None)
         levels, wants_graph = check_probabilities("q", q), torch.is_grad_enabled()
         with exact_mode(self._device):
-            functional = self._functional(f, 0, estimator, keep)
+            functional = self._functional(f, 0, estimator)
             found = Quantiles.of(functional, levels.flatten())
             means = found.value.new_zeros(1, found.value.numel())
             if wants_graph:
                 surrogate = functional.then(lambda values: found.surrogate(values).flatten(1))
-                means = differentiable_means(surrogate, estimator, keep, per_chain=False)
+                means = differentiable_means(surrogate, method, per_chain=False)
         value = found.value + (means - means.detach()).mean(0).view_as(found.value)
         return functional.layout.unflatten(value.view(*levels.shape, -1).to(functional.dtype))
 
@@ -154,6 +156,7 @@ class Chains:
         lag: int = 0,
         estimator: str = "dmh",
         keep: float | str = "auto",
+        control: int | str | None = "auto",
     ) -> Any:
         """The Jacobian of ``expectation(f)`` with its standard error. No ``.grad`` is touched.
 
@@ -166,6 +169,7 @@ class Chains:
         """
         refuse_transforms()
         check_choice("estimator", estimator, ("dmh", "score", "combined"))
+        method = Method(estimator, keep, control)
         tensors = list(wrt) if isinstance(wrt, Iterable) and not isinstance(wrt, Tensor) else [wrt]
         if not tensors or not all(isinstance(x, Tensor) and x.requires_grad for x in tensors):
             raise ValueError(
@@ -173,8 +177,8 @@ class Chains:
                 "requires_grad=True before log_prob uses it."
             )
         with exact_mode(self._device):
-            functional = self._functional(f, lag, estimator, keep)
-            flat = gradient_parts(functional, tensors, estimator, keep).estimate()
+            functional = self._functional(f, lag, estimator)
+            flat = gradient_parts(functional, tensors, method).estimate()
 
         layout, sizes, results = functional.layout, list(map(real_size, tensors)), []
         for tensor, *columns in zip(tensors, *(part.split(sizes, 1) for part in flat), strict=True):

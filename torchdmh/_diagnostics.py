@@ -34,6 +34,7 @@ class Summary(Table):
         rejected: Counts of proposals rejected as ``"nan"``, ``"outside"`` or ``"divergent"``.
         meeting_times: Steps until each alternative met the primal, or -1 if it did not. ``None``
             if none was followed and the target has changed since.
+        control: Which control variates the last gradient used, or why none.
     """
 
     def __init__(self, labels: list[str], columns: Mapping[str, list[float]], run: Run) -> None:
@@ -44,12 +45,13 @@ class Summary(Table):
             "outside": counts[Outcome.IMPOSSIBLE],
             "divergent": counts[Outcome.DIVERGENT],
         }
-        self.meeting_times = meeting_times(run)
+        self.meeting_times, self.control = meeting_times(run), run.control
         notes = [
             f"{run.tape.chains:,} chains of {run.settings.num_steps:,} draws; acceptance rate "
             f"{self.acceptance_rate:.3f}",
             "Proposals rejected: {nan:,} NaN, {outside:,} outside the support, {divergent:,} "
             "divergent".format(**self.rejected),
+            f"Control variates: {self.control}",
             f"Meeting times: {_describe(self.meeting_times)}",
             *([] if run.doubt is None else [f"Unreliable. {run.doubt}"]),
         ]

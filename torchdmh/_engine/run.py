@@ -79,6 +79,7 @@ class Run:
     doubt: str | None  # why the draws may be wrong
     warn: Warner
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
+    control: str = "none, since no gradient has been taken"  # in the last one
 
     def __post_init__(self) -> None:
         self._draws_version, self._context_versions = self.tape.states._version, self._versions()

@@ -33,8 +33,8 @@ class _PoolValues:
     """``f`` on a pool. A costly or thinned ``f`` is only evaluated on the rows that need it."""
 
     def __init__(self, functional: Functional, evaluate: Evaluator) -> None:
-        self._evaluate, self._dim = evaluate, functional.run.tape.dim
-        self._needs_chains = evaluate != functional.evaluate
+        self._evaluate, self._width = evaluate, functional.width
+        self._needs_chains = functional.by_chain or evaluate != functional.evaluate
         on_cpu = functional.run.tape.states.device.type == "cpu"
         self._selective = (
             on_cpu and functional.cost.row > 2 * _SELECTION_COST + 4 * functional.layout.size
@@ -44,7 +44,7 @@ class _PoolValues:
     def __call__(self, pool: Pool, windows: Windows, chain_ids: Tensor, context: Rows) -> Tensor:
         is_new = pool is not self._pool
         if is_new:
-            self._pool, self._windows = pool, pool.live.states[:, :: windows.thin, : self._dim]
+            self._pool, self._windows = pool, pool.live.states[:, :: windows.thin, : self._width]
         inputs = (
             self._windows,
             chain_ids[pool.live.chain] if self._needs_chains else pool.slot,

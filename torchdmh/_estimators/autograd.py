@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,15 +11,20 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from .._target.modes import exact_mode
+from .control.choice import choose_control
 from .functional import Functional, chunks
 from .guards.moving_jumps import warn_if_jump_moves
 from .guards.walls import warn_if_support_moves
-from .rescaling import proposal_tensors, rescaling
-from .terms import Coupled, Pathwise, Score, Stochastic
+from .method import Method
+from .rescaling import Rescaling, proposal_tensors, rescaling
+from .terms import Coupled, Pathwise, Score, Terms
+
+# From the cotangent of the chains' means to those of the terms.
+Weigh = Callable[[Tensor], Sequence[Tensor]]
 
 
 class Perturbation(torch.autograd.Function):
-    """Passes the chains' means through, and in backward gives ``terms`` their cotangent.
+    """Passes the chains' means through, and in backward gives ``terms`` their cotangents.
 
     For ``"dmh"`` the terms are the log ratios at the kept branch points, which carry the graph to
     the parameters, and finding their cotangent is what runs the coupled alternatives.
@@ -26,9 +32,9 @@ class Perturbation(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, means: Tensor, terms: Tensor, functional: Functional, source: Stochastic | None
+        ctx: Any, means: Tensor, functional: Functional, weigh: Weigh, *terms: Tensor
     ) -> Tensor:
-        ctx.functional, ctx.source, ctx.count = functional, source, len(terms)
+        ctx.functional, ctx.weigh = functional, weigh
         return means.clone()
 
     @staticmethod
@@ -41,11 +47,7 @@ class Perturbation(torch.autograd.Function):
         with exact_mode(directions.device):
             ctx.functional.run.verify()
             ctx.functional.verify()
-            source = ctx.source
-            cotangent = (
-                directions.new_zeros(ctx.count) if source is None else source.cotangent(directions)
-            )
-        return directions, cotangent, None, None
+            return directions, None, None, *ctx.weigh(directions)
 
 
 def _in_chunks(function: Callable[[slice], Tensor], count: int, size: int) -> list[Tensor]:
@@ -60,9 +62,30 @@ def _in_chunks(function: Callable[[slice], Tensor], count: int, size: int) -> li
         ]
 
 
-def differentiable_means(
-    functional: Functional, estimator: str, keep: float | str, per_chain: bool
-) -> Tensor:
+def _graph(terms: Terms) -> Tensor:
+    return torch.cat(_in_chunks(terms, len(terms), terms.chunk_rows))
+
+
+def _perturbation(
+    functional: Functional, rescale: Rescaling | None, method: Method, per_chain: bool
+) -> tuple[Weigh, list[Tensor]] | None:
+    """``None`` if there is no branch point."""
+    control = choose_control(functional, method, functional.layout.size if per_chain else 1)
+    source = (
+        Coupled(functional, rescale, method.keep, control.thrift if control else 1)
+        if method.estimator == "dmh"
+        else Score(functional, per_chain=per_chain)
+    )
+    if not len(source):
+        return None
+    with exact_mode(source.chain.device, grad=True):
+        terms = _graph(source)[:, 0]
+        if control is None:
+            return lambda directions: [source.cotangent(directions)], [terms]
+        return partial(control.cotangents, source), [terms, _graph(control.slopes)]
+
+
+def differentiable_means(functional: Functional, method: Method, per_chain: bool) -> Tensor:
     """The ``(chains, outputs)`` means of ``f``, with a graph if anything requires grad."""
     run, device = functional.run, functional.run.tape.states.device
     target = run.fingerprint.with_graph()
@@ -75,14 +98,8 @@ def differentiable_means(
         return functional.means
     run.verify()
 
-    source: Stochastic | None = None
-    if target.requires_grad or rescale:
-        source = (
-            Coupled(functional, rescale, keep)
-            if estimator == "dmh"
-            else Score(functional, per_chain=per_chain)
-        )
-        source = source if len(source) else None
+    in_draws = target.requires_grad or rescale
+    found = _perturbation(functional, rescale, method, per_chain) if in_draws else None
     means = functional.means
 
     with exact_mode(device, grad=True):
@@ -94,12 +111,12 @@ def differentiable_means(
                 pathwise.chunk_rows,
             )
             means = sum(parts[1:], parts[0])
-        if source is None:
-            # With no branch point the gradient is zero, but the parameters must still receive it.
-            terms = target[:1].double()
-        else:
-            terms = torch.cat(_in_chunks(source, len(source), source.chunk_rows))[:, 0]
+        # With no branch point the gradient is zero, but the parameters must still receive it.
+        weigh, terms = found or (
+            lambda directions: [directions.new_zeros(1)],
+            [target[:1].double()],
+        )
         # Likewise for a scale, on which an expectation under the target does not depend.
         for scale in scales:
             means = means + 0 * scale.sum().to(device)
-        return Perturbation.apply(means, terms, functional, source)
+        return Perturbation.apply(means, functional, weigh, *terms)

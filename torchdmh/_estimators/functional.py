@@ -40,6 +40,7 @@ class Functional:
 
     layout: Layout
     decoded_moves = False  # whether a site that f gets has a graph to some parameter
+    by_chain = False  # whether evaluate reads the chains that it is given
     has_f = True  # false after unpickling, if f could not travel; its values on the draws did
 
     def __init__(self, run: Run, f: Callable[..., Any] | None, lag: int) -> None:
@@ -61,6 +62,11 @@ class Functional:
         if f is not None:
             check_rowwise("f", self.of_chains, *probe, relative=True)
         self._inputs = inputs
+
+    @property
+    def width(self) -> int:
+        """How much of a row of the tape ``evaluate`` takes."""
+        return self.run.tape.dim
 
     def then(self, transform: Callable[[Tensor], Tensor]) -> Functional:
         """This one followed by a function of our own, between flat float64 values."""
@@ -149,7 +155,7 @@ class Functional:
         return (self.evaluate(windows, chain_ids, *rows) * own).sum(1, keepdim=True)
 
     def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
-        states, chain_ids = windows.at(rows)
+        states, chain_ids = windows.at(rows, self.width)
         return evaluate(states, chain_ids, *self.run.density.rows(chain_ids))
 
     def table(self, windows: Windows, evaluate: Evaluator) -> Tensor:

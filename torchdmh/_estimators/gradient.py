@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -11,14 +11,17 @@ from torch import Tensor
 
 from .batches import Groups
 from .combination import combine, standard_error
+from .control.choice import choose_control
 from .functional import Functional, chunks
 from .guards.moving_jumps import warn_if_jump_moves
 from .guards.walls import warn_if_support_moves
 from .jacobian import grouped_jacobian, real_size
+from .method import Method
 from .rescaling import Rescaling, proposal_tensors, rescaling
 from .terms import Coupled, Index, Pathwise, Score, Terms
 
 _MANY_OUTPUTS = 4  # for each parameter
+_ROUNDING = 8
 
 
 class Estimate(NamedTuple):
@@ -72,9 +75,10 @@ class Parts:
 
     values: Tensor
     groups: Groups
+    eps: float  # of the density
 
     def split(self, size: int) -> list[Parts]:
-        return [Parts(values, self.groups) for values in self.values.split(size, 1)]
+        return [replace(self, values=values) for values in self.values.split(size, 1)]
 
     @property
     def total(self) -> Tensor:
@@ -89,12 +93,12 @@ class Parts:
         for slope, functional in plugged:
             noise = _group_means(functional, self.groups, functional.means.mean(0))
             parts = parts + slope * noise[..., None]
-        return Estimate(self.total, standard_error(parts, self.groups.shares(parts.device)))
+        error = standard_error(parts, self.groups.shares(parts.device))
+        # Control variates can remove all the noise, but not the rounding.
+        return Estimate(self.total, error.hypot(_ROUNDING * self.eps * self.total))
 
 
-def gradient_parts(
-    functional: Functional, wrt: Sequence[Tensor], estimator: str, keep: float | str
-) -> Parts:
+def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method) -> Parts:
     """The Jacobian of the mean of ``f`` over all chains."""
     run, outputs = functional.run, functional.layout.size
     run.verify()
@@ -108,15 +112,18 @@ def gradient_parts(
     groups = Groups.of(functional, many=outputs >= _MANY_OUTPUTS * parameters)
     shares = groups.shares(run.tape.states.device)
 
+    control = choose_control(functional, method, outputs) if in_draws else None
+    residual, thrift = (control.residual, control.thrift) if control else (functional, 1)
+
     def group_of(terms: Terms) -> Tensor:
         return groups.of_places(terms.chain, terms.step)
 
-    def parts(terms: Terms) -> Tensor:
+    def parts(terms: Coupled | Pathwise) -> Tensor:
         return grouped_jacobian(terms, terms.weights, outputs, group_of(terms), len(groups), wrt)
 
     def score_parts() -> tuple[Tensor, Tensor]:
         """Also the size of the terms before they cancelled."""
-        terms = Score(functional, per_chain=False)
+        terms = Score(functional, per_chain=False).of(residual)
         group, repeats = group_of(terms), functional.windows.repeats
         sums = shares.new_zeros(len(groups), outputs)
         for rows in chunks(len(terms), terms.chunk_rows):
@@ -131,14 +138,14 @@ def gradient_parts(
         return both[:, :-1] - mean, mean.abs().sum(0)
 
     total = shares.new_zeros(len(groups), outputs, parameters)
-    if in_draws and estimator == "dmh":
-        total += parts(Coupled(functional, rescale, keep))
-    elif in_draws and estimator == "score":
-        total += score_parts()[0]
-    elif in_draws:
+    added = control.parts(groups, wrt) if control else 0
+    if in_draws and method.estimator != "score":
+        total += added + parts(Coupled(residual, rescale, method.keep, thrift))
+    if in_draws and method.estimator != "dmh":
         score, cancelled = score_parts()
-        total += combine(
-            parts(Coupled(functional, rescale, keep)), score, cancelled, groups, run.warn
+        mixed = method.estimator == "combined"
+        total = (
+            combine(total, added + score, cancelled, groups, run.warn) if mixed else added + score
         )
     if in_f:
         terms = Pathwise(functional, rescale)
@@ -151,7 +158,7 @@ def gradient_parts(
         )
         total += pathwise - excess.view(-1, 1, 1) * pathwise.sum(0)
     total /= run.tape.chains
-    return Parts(total, groups)
+    return Parts(total, groups, torch.finfo(run.fingerprint.values.dtype).eps)
 
 
 def estimate_mean(functional: Functional) -> tuple[Estimate, Tensor]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .._target.density import compiled
 from .functional import chunks
-from .terms import Index, Stochastic, Terms
+from .terms import AtPoints, Index, Terms
 
 Weights = Callable[[Index], Tensor]
 _WORTH_COMPILING = 50_000
@@ -79,28 +79,42 @@ def _compiled_columns(
     """Compiled code skips every part of the density that the parameters do not touch."""
     density = terms.run.density
     worthwhile = density.is_compiled and len(terms) >= _WORTH_COMPILING
-    if not worthwhile or not isinstance(terms, Stochastic) or terms.rescale is not None:
+    if not worthwhile or not isinstance(terms, AtPoints) or terms.rescale is not None:
         return None
 
     def columns(*inputs: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
-            values = density(*inputs).double()[:, None]
+            values = terms.integrand(*inputs)[1].double()
         return _transposed(values, wrt, torch.ones_like(values))[1]
 
     fast = compiled(None, columns, density.start, *density.context.tensors)
-    return fast and partial(terms.with_density, fast)
+    return fast and partial(terms.with_integrand, fast)
+
+
+class Columns:
+    """Some terms' derivatives in each parameter, or ``None`` if they cannot be had that way."""
+
+    def __init__(self, terms: Terms, wrt: Sequence[Tensor]) -> None:
+        self._terms, self._wrt, self._checked = terms, wrt, False
+
+    @cached_property
+    def _fast(self) -> Callable[[Index], Sequence[Tensor]] | None:
+        return _compiled_columns(self._terms, self._wrt)
+
+    def __call__(self, rows: Index) -> Sequence[Tensor] | None:
+        if self._checked and self._fast is not None:
+            return self._fast(rows)
+        self._checked = True
+        return _columns(self._terms(rows), self._wrt)
 
 
 def _by_parameter(
     terms: Terms, weights: Weights, group: Tensor, wrt: Sequence[Tensor], out: Tensor
 ) -> bool:
-    fast = None
+    columns_at = Columns(terms, wrt)
     for rows in chunks(len(terms), terms.chunk_rows):
-        columns = _columns(terms(rows), wrt) if fast is None else fast(rows)
-        if columns is None:
+        if (columns := columns_at(rows)) is None:
             return False
-        if rows.start == 0:
-            fast = _compiled_columns(terms, wrt)
         weight = weights(rows)
         for parameter, column in enumerate(columns):
             part = out.new_zeros(out.shape[:2]).index_add_(0, group[rows], weight * column)

@@ -9,9 +9,7 @@ rises if a sample of them shows that they matter to any parameter.
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,12 +27,6 @@ _PILOT_BATCHES, _PILOT_ROWS = 4, 256
 
 # From indices of branch points to their log ratios, with a graph.
 LogRatios = Callable[[Tensor], Tensor]
-
-
-def check_keep(keep: Any) -> None:
-    is_number = isinstance(keep, numbers.Real) and not isinstance(keep, bool)
-    if not (0 < float(keep) <= 1 if is_number else keep == "auto"):
-        raise ValueError(f"keep must be 'auto' or a share in (0, 1], but it is {keep!r}.")
 
 
 def _mean_squares(

@@ -1,14 +1,17 @@
 """Every estimator is a weighted sum of terms that autograd can differentiate.
 
 The terms are log ratios at branch points (``"dmh"``), log densities at draws (``"score"``), or
-values of ``f`` (parameters inside ``f``). The weights carry no graph.
+values of ``f`` (parameters inside ``f``). Their ``weights``, ``(rows, 1 or outputs)``, carry no
+graph, and give the gradient of a chain's mean.
 """
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +26,7 @@ from .functional import STORED_NUMBERS, Functional
 from .rescaling import Rescaling
 
 Index = Tensor | slice
+_Self = TypeVar("_Self", bound="Stochastic")
 _MOST_SCORE_BIAS = 0.05
 
 
@@ -47,10 +51,6 @@ class Terms(ABC):
     @abstractmethod
     def _terms(self, rows: Index) -> Tensor: ...
 
-    @abstractmethod
-    def weights(self, rows: Index) -> Tensor:
-        """``(rows, 1 or outputs)``. They multiply the terms' gradients, summed over a chain."""
-
 
 class Pathwise(Terms):
     """The ordinary gradient of ``f`` on the primal draws."""
@@ -70,15 +70,20 @@ class Pathwise(Terms):
         return self.functional.windows.repeats[rows, None] / self.functional.windows.per_chain
 
 
-class Stochastic(Terms):
-    """Sums of log densities, which account for how the draws depend on the parameters."""
+class AtPoints(Terms):
+    """Terms that need the density again, at points of the tape."""
 
     @abstractmethod
     def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
-        """Where these terms need the density: rows of the tape, their chains and taped values."""
+        """Those points: rows of the tape, their chains and their taped log densities."""
+
+    def integrand(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density, and the ``(points, columns)`` values that make the terms."""
+        log_prob = self.run.density(position, *rows)
+        return log_prob, log_prob[:, None]
 
     def _join(self, values: Tensor) -> Tensor:
-        """From values at those points to the terms."""
+        """From values at the points to the terms."""
         return values
 
     def _terms(self, rows: Index) -> Tensor:
@@ -86,18 +91,28 @@ class Stochastic(Terms):
         position, chain_ids = states[:, : self.run.tape.dim], self.run.tape.chain_ids[chain]
         if self.rescale is not None:
             position = self.rescale(position, chain_ids)
-        log_prob = self.run.density.of_chains(position, chain_ids)
+        log_prob, values = self.integrand(position, *self.run.density.rows(chain_ids))
         if not agree(log_prob.detach(), taped):
             raise changed_error("log_prob")
-        return self._join(log_prob.double())[:, None]
+        return self._join(values.double())
 
-    def with_density(
+    def with_integrand(
         self, function: Callable[..., tuple[Tensor, ...]], rows: Index
     ) -> list[Tensor]:
-        """The terms with each of ``function``'s results in place of the log density."""
+        """The terms with each of ``function``'s results in place of those values."""
         states, chain, _ = self._points(rows)
         context = self.run.density.rows(self.run.tape.chain_ids[chain])
         return [self._join(part) for part in function(states[:, : self.run.tape.dim], *context)]
+
+
+class Stochastic(AtPoints):
+    """Sums of log densities, which account for how the draws depend on the parameters."""
+
+    def of(self: _Self, functional: Functional) -> _Self:
+        """The same terms, weighed for another function of the same windows."""
+        other = copy.copy(self)
+        other.functional = functional
+        return other
 
     @abstractmethod
     def cotangent(self, directions: Tensor) -> Tensor:
@@ -108,11 +123,15 @@ class Coupled(Stochastic):
     """Stochastic perturbation analysis: what the other decision would have added to ``f``."""
 
     def __init__(
-        self, functional: Functional, rescale: Rescaling | None, keep: float | str
+        self,
+        functional: Functional,
+        rescale: Rescaling | None,
+        keep: float | str,
+        thrift: float = 1,
     ) -> None:
         super().__init__(functional, rescale)
         first_step = 0 if self.run.settings.finite else functional.windows.first_transition
-        self.branches = Branches.choose(self.run, first_step, keep)
+        self.branches = Branches.choose(self.run, first_step, keep, thrift)
         self.chain, self.step = self.branches.chain, self.branches.step
         self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2
         self._weight = self.branches.weight / functional.windows.per_chain
@@ -150,12 +169,9 @@ class Score(Stochastic):
         self.chain, self.step = windows.chain, windows.step - 1
         self.chunk_rows = self.run.density.eager_cost.chunk_rows
         self._weight = windows.repeats / windows.per_chain
-        means, chains = functional.means, self.run.tape.chains
-        if chains > 1 and not per_chain and not self.run.density.context:
-            # Centring on the other chains is unbiased however short the chains are.
-            self._centre = (means.sum(0) - means) / (chains - 1)
+        self._pooled = self.run.tape.chains > 1 and not per_chain and not self.run.density.context
+        if self._pooled:
             return
-        self._centre = means
         bias = autocorrelation_time(functional) / windows.per_chain
         if bias > _MOST_SCORE_BIAS:
             raise ValueError(
@@ -163,6 +179,12 @@ class Score(Stochastic):
                 f"mean, which with {windows.per_chain} draws shrinks the gradient by "
                 f"{min(bias, 1):.0%} or more. Take more steps, or use estimator='dmh'."
             )
+
+    @cached_property
+    def _centre(self) -> Tensor:
+        means = self.functional.means
+        # Centring on the other chains is unbiased however short the chains are.
+        return (means.sum(0) - means) / (len(means) - 1) if self._pooled else means
 
     @staticmethod
     def refuse_unless_stationary(functional: Functional) -> None:

@@ -75,10 +75,15 @@ class Windows:
     def ends_at(self, step: Tensor) -> Tensor:
         return (step >= self.first) & ((step - self.first) % self.thin == 0)
 
-    def at(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        """Some windows, ``(rows, lag + 1, dim)`` and newest first, and their global chains."""
+    def at(self, rows: Tensor | slice, width: int | None = None) -> tuple[Tensor, Tensor]:
+        """Some windows, ``(rows, lag + 1, dim)`` and newest first, and their global chains.
+
+        A greater ``width`` than ``dim`` takes the taped gradients too.
+        """
         chain, length = self.chain[rows], self._states.shape[1]
         newest = chain * length + self.step[rows] + (length - self.tape.steps - 1)
         index = newest[:, None] - torch.arange(0, self.span + 1, self.thin, device=chain.device)
-        windows = self._states.flatten(0, 1)[:, : self.tape.dim].index_select(0, index.view(-1))
+        windows = self._states.flatten(0, 1)[:, : width or self.tape.dim].index_select(
+            0, index.view(-1)
+        )
         return windows.view(len(chain), self.lag + 1, -1), self.tape.chain_ids[chain]

@@ -98,7 +98,8 @@ class Density:
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code does not travel, so an unpickled density runs eagerly."""
-        return {**vars(self), "_compiled": None}
+        state = {name: value for name, value in vars(self).items() if name != "slope"}
+        return {**state, "_compiled": None}
 
     def rows(self, chain_ids: Tensor) -> Rows:
         """The context of the chains with these global indices."""
@@ -150,6 +151,23 @@ class Density:
         grad = torch.zeros_like(position) if grad is None else grad
         # Any drift that is a function of the state is valid, so a cusp just gets none.
         return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
+
+    def with_slope(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density and its gradient in the state, both with a graph to the parameters."""
+        position = position.detach().requires_grad_()
+        value, grad = self(position, *rows), None
+        if value.requires_grad:
+            (grad,) = torch.autograd.grad(
+                value.sum(), position, create_graph=True, allow_unused=True
+            )
+        return value, torch.zeros_like(position) if grad is None else grad
+
+    @cached_property
+    def slope(self) -> Callable[..., Rows]:
+        """``(gradient,)`` without a graph, for a hot loop whose proposal does not need it."""
+        eager = lambda *inputs: self.value_and_grad(*inputs)[1:]
+        fast = self.is_compiled and compiled(None, eager, self.start, *self.context.tensors)
+        return fast or eager
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
         self._needs_grad, self._compiles = needs_grad, compile

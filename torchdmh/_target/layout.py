@@ -121,6 +121,18 @@ class Context:
         """What the user's functions receive after the states."""
         return rows if self.keys is None else (dict(zip(self.keys, rows, strict=True)),)
 
+    def targets(self, like: Tensor) -> Tensor:
+        """Numbers the distinct rows from 0. ``like`` is any integer for each chain."""
+        target = torch.zeros_like(like)
+        for tensor in self.tensors:
+            rows = tensor.detach().to_dense().reshape(len(like), -1)
+            rows = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
+            if rows.numel():
+                # As bytes, so that NaN equals NaN.
+                own = rows.contiguous().view(torch.uint8).unique(dim=0, return_inverse=True)[1]
+                target = (target * len(like) + own.to(like)).unique(return_inverse=True)[1]
+        return target
+
     def row(self, chain: int) -> tuple[Any, ...]:
         """The arguments of one chain, without a batch axis."""
         return self.arguments(tuple(tensor[chain] for tensor in self.tensors))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -41,13 +41,18 @@ def never_compiled(function: _Function) -> _Function:
     return cast(_Function, guarded)
 
 
+def eagerly() -> AbstractContextManager[Any]:
+    """A user's function runs eagerly inside, even if they compiled it."""
+    in_use = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if in_use else nullcontext()
+
+
 class ProbeMode(TorchFunctionMode):
     """Watches a user's function, which runs eagerly meanwhile even if they compiled it."""
 
     def __enter__(self) -> Any:
         self._stack = ExitStack()
-        if "torch._dynamo" in sys.modules:
-            self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+        self._stack.enter_context(eagerly())
         return super().__enter__()
 
     def __exit__(self, *error: Any) -> None:

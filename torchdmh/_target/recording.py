@@ -87,11 +87,11 @@ class _Recorder(TorchDispatchMode):
         first = self._count
         for tensor in tensors_in(tensors):
             self._slots[id(tensor)], self._count = (self._count, tensor), self._count + 1
-            self._moving.update([_storage(tensor)] if moving else [])
+            self._moving.update([storage(tensor)] if moving else [])
         return tuple(range(first, self._count))
 
     def moves(self, tensors: Any) -> bool:
-        return any(_storage(tensor) in self._moving for tensor in tensors_in(tensors))
+        return any(storage(tensor) in self._moving for tensor in tensors_in(tensors))
 
     def _capture(self, tensor: Tensor, kept: Tensor, *more: Any) -> None:
         strides = kept.stride() if kept.layout == torch.strided else kept.layout
@@ -124,25 +124,30 @@ class _Recorder(TorchDispatchMode):
         return result
 
 
-def _storage(tensor: Tensor) -> int:
+def storage(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
-class _NoEscape(ProbeMode):
-    def __init__(self, recorder: _Recorder) -> None:
+class NoEscape(ProbeMode):
+    """Raises if a tensor that ``moves`` with the state leaves torch, or is given ``hooks``."""
+
+    def __init__(self, moves: Callable[[Any], bool], *, hooks: bool = False) -> None:
         super().__init__()
-        self._recorder = recorder
+        self._moves, self._hooks = moves, hooks
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") in _ESCAPES and self._recorder.moves(args):
+        name = getattr(func, "__name__", "")
+        if name in _ESCAPES and self._moves(args):
             raise Unrecordable("it takes the state out of torch")
+        if self._hooks and name == "register_hook" and self._moves(args):
+            raise Unrecordable("a hook may change its gradient")
         return func(*args, **(kwargs or {}))
 
 
 def record(function: Batched, inputs: Sequence[Tensor]) -> tuple[Recording, list[Tensor]]:
     """For batches of this size. Also returns the captured tensors."""
     recorder = _Recorder(inputs)
-    with _NoEscape(recorder), BatchableForms(), recorder:
+    with NoEscape(recorder.moves), BatchableForms(), recorder:
         results = function(*inputs)
     outputs = recorder.describe(results)
     captured = [tensor.detach() for tensor in recorder.captured]

@@ -30,6 +30,7 @@ class StandIns(ProbeMode):
         super().__init__()
         self._change, self._first_node = change, torch.autograd._get_sequence_nr()
         self._pairs: dict[int, tuple[Tensor, Tensor]] = {}
+        self._own: dict[int, Tensor] = {}  # leaves that were made inside
 
     @property
     def leaves(self) -> list[Tensor]:
@@ -55,14 +56,16 @@ class StandIns(ProbeMode):
     def _swap(self, tensor: Tensor) -> Tensor:
         node: Any = tensor.grad_fn
         made_inside = node is not None and node._sequence_nr() >= self._first_node
-        if made_inside or not tensor.requires_grad:
+        if made_inside or id(tensor) in self._own or not tensor.requires_grad:
             return tensor
         if id(tensor) not in self._pairs:
             leaf = self._change(tensor.detach())
             leaf.requires_grad = True  # Unlike the method, the attribute is allowed under vmap.
-            self._pairs[id(tensor)] = tensor, leaf
+            self._pairs[id(tensor)], self._own[id(leaf)] = (tensor, leaf), leaf
         return self._pairs[id(tensor)][1]
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.requires_grad_ and not args[0].requires_grad:
+            self._own[id(args[0])] = args[0]
         args, kwargs = tree_map_only(Tensor, self._swap, (args, kwargs or {}))
         return func(*args, **kwargs)

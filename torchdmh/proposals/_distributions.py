@@ -23,11 +23,11 @@ class RowDistribution:
                 f"and event shape {tuple(distribution.event_shape)}, but it must describe "
                 f"{len(like)} states of {like.shape[1]} coordinates, along its first batch axis."
             )
-        self._distribution, self._like = distribution, like
+        self.distribution, self._like = distribution, like
 
     def sample(self, rng: Random, count: int = 1) -> Tensor:
         """``(count, batch, dim)``."""
-        drawn = rng.sample(self._distribution, count)
+        drawn = rng.sample(self.distribution, count)
         return drawn.reshape(count, *self._like.shape).to(self._like.dtype)
 
     def log_prob(self, position: Tensor, rng: Random) -> Tensor:
@@ -35,13 +35,13 @@ class RowDistribution:
         rows = position.shape[:-1]
         value = position.reshape(rows[:-1] + self._shape)
         value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
-        support = declared_support(self._distribution) or constraints.real
+        support = declared_support(self.distribution) or constraints.real
         inside = support.check(value).reshape(*rows, -1).all(-1)
         if not inside.all():
             # The distribution would raise on these rows, so they borrow one of its own draws.
             spare = self.sample(rng[torch.arange(rows[-1])])[0]
             value = torch.where(inside[..., None], position, spare).reshape(value.shape).to(value)
-        log_prob = self._distribution.log_prob(value).double().reshape(*rows, -1).sum(-1)
+        log_prob = self.distribution.log_prob(value).double().reshape(*rows, -1).sum(-1)
         return log_prob.where(inside, -math.inf)
 
 

@@ -27,6 +27,7 @@ class FromDistribution(Proposal):
     """
 
     _layout: Layout
+    _start: Tensor
 
     def __init__(self, fn: Callable[[Tensor], Distribution]) -> None:
         if not callable(fn):
@@ -83,7 +84,10 @@ class FromDistribution(Proposal):
         state = position if self._layout.keys else self._layout.unflatten(position)
         return RowDistribution(self.fn(state), position)
 
+    def _example(self) -> Distribution:
+        return self._at(self._start).distribution
+
     def _prepare(self, start: Tensor, layout: Layout) -> FromDistribution:
         frozen = copy.copy(self)
-        frozen._layout = layout
+        frozen._layout, frozen._start = layout, start[:2]
         return frozen

@@ -14,6 +14,7 @@ from .._diagnostics import convergence
 from .._errors import check_choice
 from .._estimators.functional import Functional
 from .._estimators.gradient import Estimate, estimate_mean, gradient_parts
+from .._estimators.method import Method
 from .._estimators.quantiles import Quantiles, check_probabilities, quantile_derivatives
 from .._table import Table
 from .._target.layout import Layout
@@ -32,8 +33,7 @@ class Powers:
     exponents: Tensor  # of the prior, the likelihood, and then each term
     terms: list[str]
     aliases: dict[str, str]  # from a reparametriser's own sites to those that they replace
-    estimator: str
-    keep: float | str
+    method: Method
 
 
 class _ByTerm(dict[str, dict[str, Estimate]]):
@@ -54,6 +54,7 @@ class SensitivityReport:
         mean, prior, likelihood: ``Estimate``s of the means and of their two derivatives.
         sd: The posterior standard deviations.
         by_site: ``by_site[scaled][site]``, the derivative in the power of ``scaled`` alone.
+        control: Which control variates the means' and spreads' derivatives used, or why none.
         chains: The run behind it all.
     """
 
@@ -65,7 +66,8 @@ class SensitivityReport:
         sd = self._sd.where(self._sd > 0, 1)
         squares = lambda values: ((values - self._mean.value) / sd).square()
         both = functional.then(lambda values: torch.cat([values, squares(values) * sd / 2], 1))
-        parts = gradient_parts(both, [powers.exponents], powers.estimator, powers.keep)
+        parts = gradient_parts(both, [powers.exponents], powers.method)
+        self.control = chains._run.control
         means, spreads = parts.split(len(sd))
         self._of_means = means.estimate()
         self._of_sds = spreads.estimate(
@@ -111,8 +113,8 @@ class SensitivityReport:
     def _of_quantiles(self, q: Tensor) -> tuple[Tensor, Estimate]:
         """The ``(q, outputs)`` quantiles, and their ``(q * outputs, exponents)`` derivatives."""
         functional, powers = self._functional, self._powers
-        estimator = powers.estimator if functional.has_f else "score"
-        parts = lambda of: gradient_parts(of, [powers.exponents], estimator, powers.keep)
+        method = powers.method if functional.has_f else Method("score", "auto", None)
+        parts = lambda of: gradient_parts(of, [powers.exponents], method)
         with exact_mode(self._sd.device):
             return quantile_derivatives(functional, q.to(self._sd.device), parts)
 
@@ -156,6 +158,7 @@ class SensitivityReport:
             "of log sd, for the prior.",
             f"conflict: both exceed {_THRESHOLD} sd by {_STANDARD_ERRORS} standard errors, with "
             "opposite signs. strong prior: the prior's does without that, or the spread does.",
+            f"Control variates: {self.control}",
         ]
         if (doubt := self.chains._run.doubt) is not None:
             notes.insert(0, f"Unreliable, so nothing is flagged. {doubt}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from .._errors import check_choice, first_line
 from .._estimators.functional import Functional
 from .._estimators.guards.rarity import rare_states_matter
-from .._estimators.pruning import check_keep
+from .._estimators.method import Method
 from .._target.modes import exact_mode
 from ._factors import site_log_prob
 from ._program import Program
@@ -90,6 +90,7 @@ def sensitivity(
     init: Mapping[str, Any] | None = None,
     estimator: str = "auto",
     keep: float | str = "auto",
+    control: int | str | None = "auto",
     **options: Any,
 ) -> SensitivityReport:
     """How the posterior moves when the prior, or the likelihood, is raised to a power.
@@ -102,12 +103,13 @@ def sensitivity(
             latent and deterministic site is reported.
         prior_sites: The sites that make up "the prior"; by default all. In a hierarchical model,
             name the top level.
-        estimator, keep: As in ``Chains.gradient``. ``"auto"`` is ``"score"``, unless ``keep`` is a
-            number or a trial shows that rarely visited states matter: then it is ``"combined"``.
+        estimator, keep, control: As in ``Chains.gradient``. The estimator ``"auto"`` is
+            ``"score"``, unless ``keep`` is a number or a trial shows that rarely visited states
+            matter: then it is ``"combined"``.
         factors, init, options: As in ``torchdmh.pyro.sample``.
     """
     check_choice("estimator", estimator, ("auto", "dmh", "score", "combined"))
-    check_keep(keep)
+    method = Method(estimator, keep, control)
     if options.get("context") is not None or options.get("horizon", "stationary") != "stationary":
         raise ValueError(
             "sensitivity describes one posterior, so it takes no context or finite horizon."
@@ -129,7 +131,8 @@ def sensitivity(
         chains = posterior.sample(_Scaled(parts, exponents, scales), prior)
         functional = Functional(chains._run, f, 0)
         if estimator == "auto":
-            estimator = "combined" if keep != "auto" or rare_states_matter(functional) else "score"
+            coupled = keep != "auto" or rare_states_matter(functional)
+            method = replace(method, estimator="combined" if coupled else "score")
         aliases = {name: x.owner for name, x in program.records.items() if x.owner is not None}
-        powers = Powers(exponents, [term.name for term in terms], aliases, estimator, keep)
+        powers = Powers(exponents, [term.name for term in terms], aliases, method)
         return SensitivityReport(chains, functional, powers)

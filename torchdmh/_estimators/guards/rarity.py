@@ -1,4 +1,4 @@
-"""A trial of whether rarely visited states matter to ``f``, from the proposals on the tape.
+"""Trials of whether rarely visited states matter, from the proposals on the tape.
 
 The score sees only the states that were visited. A proposal of acceptance probability ``a`` that
 would change ``f`` by ``d`` adds ``a d^2`` to the expected squared jump. If a handful of accepted
@@ -7,15 +7,23 @@ moves, or fewer, would carry most of that sum, the draws cannot have shown it.
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 
 from ..._engine.rows import spread, take_rows
+from ..._engine.run import Run
 from ..._kernels.records import Outcome
+from ..branches import Branches
 from ..functional import Functional, chunks
+from ..pruning import relative_square
 
 _MOST_PROPOSALS = 1 << 16
 # Fewer moves than this are a handful, unless they are this share of all the accepted ones.
 _HANDFUL, _COMMON = 30, 0.01
+# Proposals this improbable lead where the draws seldom or never go. On ordinary targets they have
+# about a millionth of the coupled estimator's squared weights.
+_UNVISITED, _NEGLIGIBLE = 1e-4, 0.01
 
 
 def rare_states_matter(functional: Functional) -> bool:
@@ -37,3 +45,15 @@ def rare_states_matter(functional: Functional) -> bool:
     moves = second.square() / fourth * len(move) / max(len(tried), 1)
     accepted = int((tape.outcome == Outcome.ACCEPTED).sum())
     return bool((moves < min(_HANDFUL, _COMMON * accepted)).any())
+
+
+def unvisited_states_matter(run: Run) -> bool:
+    """Whether some parameter's gradient rests on proposals that are hardly ever accepted."""
+    branches = Branches.every(run, run.burn)
+    size = branches.weight.abs()
+    rare = int((improbable := size < _UNVISITED).sum())
+    if rare in (0, len(size)):
+        return rare > 0
+    log_ratios, rows = partial(branches.log_ratios, run.density), run.density.eager_cost.chunk_rows
+    ratio = relative_square(log_ratios, size, improbable, rows // 2)
+    return ratio * rare / (len(size) - rare) > _NEGLIGIBLE

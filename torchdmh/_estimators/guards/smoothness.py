@@ -8,8 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._target.stand_ins import StandIns, multipliers
+
 _BISECTIONS = 14
 _LARGEST_JUMP, _LARGEST_MISSING_SLOPE = 1e-3, 0.02
+# Of the variation of a parameter's score. What is sharper than these bisections counts as a kink.
+_LARGEST_MOVING_KINK, _KINK_BISECTIONS, _KINK_PASSES = 4e-3, 10, 3
+
+# From positions to values and their gradients.
+Sloped = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 class _Probe(NamedTuple):
@@ -26,17 +33,17 @@ class _Probe(NamedTuple):
         return (other.value - self.value - predicted).abs()
 
 
-def is_smooth(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor) -> bool:
-    """Looks along the segments from rows of ``a`` to rows of ``b``. Kinks are allowed."""
+def roughest(
+    function: Sloped, a: Tensor, b: Tensor, bisections: int = _KINK_BISECTIONS
+) -> tuple[Tensor, Tensor] | None:
+    """Narrows the segments from rows of ``a`` to rows of ``b`` down to their least smooth places.
+
+    ``None`` means that there is a jump, or a wrong slope. Kinks are allowed.
+    """
 
     def at(position: Tensor) -> _Probe:
-        with torch.enable_grad():
-            position = position.detach().view_as(a).requires_grad_()
-            value, grad = function(position), None
-            if value.requires_grad:
-                (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
-        grad = torch.zeros_like(position) if grad is None else grad.nan_to_num(0, 0, 0)
-        return _Probe(position.detach().flatten(1), value.detach()[:, None], grad.flatten(1))
+        value, grad = function(position.view_as(a))
+        return _Probe(position.flatten(1), value[:, None], grad.flatten(1))
 
     low, high = at(a), at(b)
     ends = torch.cat([low.value, high.value])
@@ -48,12 +55,43 @@ def is_smooth(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor) -> boo
     change = (near.value - here.value).abs()
     wrong = here.unexplained(near) > _LARGEST_MISSING_SLOPE * change + rounding
     if wrong.double().mean() > 0.2:
-        return False
+        return None
 
     # A jump is what stays unexplained however short a segment becomes.
-    for _ in range(_BISECTIONS):
+    for _ in range(bisections):
         middle = at((low.position + high.position) / 2)
         left = low.unexplained(middle) > middle.unexplained(high)
         low, high = low.where(left, middle), middle.where(left, high)
     allowed = _LARGEST_JUMP * (ends - ends.mean()).abs().max() + rounding
-    return bool(low.unexplained(high).max() <= allowed)
+    return (low.position, high.position) if low.unexplained(high).max() <= allowed else None
+
+
+def is_smooth(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor) -> bool:
+    def sloped(position: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            value, grad = function(position), None
+            if value.requires_grad:
+                (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
+        grad = torch.zeros_like(position) if grad is None else grad.nan_to_num(0, 0, 0)
+        return value.detach(), grad
+
+    return roughest(sloped, a, b, _BISECTIONS) is not None
+
+
+def kink_moves(function: Sloped, whole: tuple[Tensor, Tensor], ends: tuple[Tensor, Tensor]) -> bool:
+    """Whether a parameter's score jumps between the ``ends`` that ``roughest`` found.
+
+    ``function`` has a graph to the parameters. ``whole`` are the segments that were searched.
+    """
+    with torch.enable_grad(), StandIns() as stand_ins:
+        (first, _), (last, _), (low, below), (high, above) = map(function, (*whole, *ends))
+        missed = high - low - ((below + above) / 2 * (ends[1] - ends[0])).sum(1)
+        change = last - first
+    noise = multipliers(_KINK_PASSES, missed)
+    jumps, changes, sizes = (
+        {key: square.sum().sqrt() for key, square in stand_ins.squares(x, noise).items()}
+        for x in (missed, change, first)
+    )
+    rounding = 100 * torch.finfo(whole[0].dtype).eps * max(sizes.values(), default=0)
+    return any(not jumps[key] <= _LARGEST_MOVING_KINK * changes[key] + rounding for key in jumps)

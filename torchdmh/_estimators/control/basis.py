@@ -1,0 +1,116 @@
+"""The vector fields that a fit chooses among, and their features."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+_JITTER = 1e-8
+
+
+class Degree(Enum):
+    ONE = "degree 1"
+    DIAGONAL = "degree 2, diagonal"
+    TWO = "degree 2"
+
+    def features(self, dim: int) -> int:
+        return dim + {Degree.ONE: 0, Degree.DIAGONAL: dim, Degree.TWO: dim * (dim + 1) // 2}[self]
+
+    def products(self, dim: int) -> int:
+        """Multiplications to evaluate one field at one state."""
+        return dim * (dim + 1) if self is Degree.TWO else self.features(dim)
+
+
+@dataclass(frozen=True)
+class Fields:
+    """One affine vector field for each output. States and vectors are ``(rows, dim)``."""
+
+    centre: Tensor
+    constant: Tensor  # (dim, outputs)
+    linear: Tensor | None  # (dim, outputs, dim), or (dim, outputs) for diagonals
+    divergence: Tensor  # (outputs,)
+
+    def along(self, position: Tensor, vector: Tensor) -> Tensor:
+        """``(rows, outputs)``: each field's product with ``vector``."""
+        vector = vector.double()
+        product = vector @ self.constant
+        if self.linear is None:
+            return product
+        offset, (dim, outputs) = position - self.centre, self.constant.shape
+        if self.linear.dim() == 2:
+            return product.addmm_(offset * vector, self.linear)
+        # Whichever intermediate is the smaller.
+        if outputs >= dim:
+            pairs = (offset[:, :, None] * vector[:, None]).flatten(1)
+            return product.addmm_(pairs, self.linear.transpose(1, 2).flatten(0, 1))
+        fields = (offset @ self.linear.flatten(1)).view(-1, outputs, dim)
+        return product.add_(fields.mul_(vector[:, None]).sum(2))
+
+    def at(self, position: Tensor, output: int) -> Tensor:
+        constant = self.constant[:, output].expand(position.shape)
+        if self.linear is None:
+            return constant
+        offset, linear = position - self.centre, self.linear[:, output]
+        return constant + (offset * linear if linear.dim() == 1 else offset @ linear)
+
+    def __call__(self, position: Tensor, gradient: Tensor) -> Tensor:
+        """``(rows, outputs)``: the control variates."""
+        return self.along(position, gradient).add_(self.divergence)
+
+
+class Basis:
+    """Features of mean zero, in coordinates that suit the float64 draws ``position``.
+
+    Degree 1 has the gradient's entries. With ``z`` the whitened state and ``s`` the gradient in it,
+    degree 2 adds ``z_i s_j + z_j s_i + 2 [i = j]``, for all pairs or for ``i = j`` alone.
+    """
+
+    def __init__(self, degree: Degree, position: Tensor) -> None:
+        self.degree, self._centre, self._dim = degree, position.mean(0), position.shape[1]
+        if degree is Degree.TWO:
+            offset = position - self._centre
+            covariance = offset.T @ offset / len(offset)
+            variance = covariance.diagonal()
+            variance += torch.where(variance > 0, _JITTER * variance, 1)
+            self._tril = torch.linalg.cholesky(covariance)
+            self._whiten = self._tril.inverse().T
+            self._pairs = tuple(torch.triu_indices(*covariance.shape, device=position.device))
+
+    def _symmetric(self, products: Tensor, count: float | Tensor) -> Tensor:
+        first, second = self._pairs
+        return (products + products.mT)[..., first, second] + 2 * count * (first == second)
+
+    def features(self, position: Tensor, gradient: Tensor) -> Tensor:
+        """``(rows, features)``."""
+        offset = position - self._centre
+        if self.degree is Degree.ONE:
+            return gradient
+        if self.degree is Degree.DIAGONAL:
+            return torch.cat([gradient, offset * gradient + 1], 1)
+        # With the rows last, each pair is a product of whole rows.
+        z, s = self._whiten.T @ offset.T, self._tril.T @ gradient.T
+        first, second = self._pairs
+        pairs = (z[first] * s[second]).addcmul_(z[second], s[first])
+        return torch.cat([gradient.T, pairs.add_(2 * (first == second)[:, None])]).T
+
+    def total(self, position: Tensor, gradient: Tensor, weight: Tensor) -> Tensor:
+        """``weight @ features``, without making them all."""
+        if self.degree is not Degree.TWO:
+            return weight @ self.features(position, gradient)
+        products = (position - self._centre).T @ (weight[:, None] * gradient)
+        pairs = self._symmetric(self._whiten.T @ products @ self._tril, weight.sum())
+        return torch.cat([weight @ gradient, pairs])
+
+    def fields(self, coefficients: Tensor) -> Fields:
+        """From the features' ``(features, outputs)`` coefficients."""
+        constant, rest = coefficients[: self._dim], coefficients[self._dim :]
+        if self.degree is not Degree.TWO:
+            return Fields(self._centre, constant, rest if len(rest) else None, rest.sum(0))
+        matrices = rest.new_zeros(rest.shape[1], self._dim, self._dim)
+        matrices[:, self._pairs[0], self._pairs[1]] = rest.T
+        matrices = matrices + matrices.mT
+        linear = (self._whiten @ matrices @ self._tril.T).transpose(0, 1).contiguous()
+        return Fields(self._centre, constant, linear, matrices.diagonal(0, 1, 2).sum(1))

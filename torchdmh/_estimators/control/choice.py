@@ -1,0 +1,209 @@
+"""Which control variates to use, if any.
+
+``"auto"`` weighs a small trial against counted operations, never against a clock, so that a seed
+gives one answer. The cheap questions come first, since a run that it turns down may be small.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._engine.rows import spread
+from ..._target.stand_ins import StandIns, multipliers
+from ..functional import Functional
+from ..guards import stein
+from ..method import Method
+from .basis import Degree
+from .fit import Regression, values_at
+from .folds import Folds
+from .residual import PASSES_FOR_GRADIENT, row_cost
+from .variates import Control, fit_size
+
+_WIDEST_DENSE = 40
+# Draws for each feature: to fit at all, to fit every pair of coordinates, and in a trial.
+_FEWEST, _FEWEST_DENSE, _IN_TRIAL = 3, 6, 8
+_TRIAL_ROWS, _TRIAL_OUTPUTS, _NOISE_PASSES = 256, 32, 4
+# A trial may cost this share of the work without control variates.
+_TRIAL_SHARE = 0.1
+# The trial's gain is rough, so it must beat its cost by this factor.
+_MARGIN = 1.6
+_SILENT = 1e-6  # a residual with this share of f's variance is as good as none
+# Below this share, alternatives are thinned by its fourth root; see benchmarks/pruning.py.
+_QUIET, _LEAST_THRIFT = 0.01, 1 / 8
+# Counted nanoseconds, and passes of the density for each row.
+_PER_TRIAL, _PER_FIT_PRODUCT, _PER_STEP_ELEMENT = 600_000, 0.06, 12
+_PASSES_FOR_SLOPES, _ALTERNATIVES_PER_STEP, _CALLS_IN_GUARDS = 10, 3, 150
+
+
+class _Trial(NamedTuple):
+    regression: Regression
+    values: Tensor  # of some outputs, at the regression's draws
+    shares: Tensor  # of each one's variance that is left on other draws
+
+    @property
+    def share(self) -> float:
+        return float(self.shares.clamp(min=_SILENT).log().mean().exp()) if len(self.shares) else 1
+
+    @property
+    def thrift(self) -> float:
+        worst = max(self.shares.tolist(), default=1)
+        return 2.0 ** round(math.log2(min(max((worst / _QUIET) ** 0.25, _LEAST_THRIFT), 1)))
+
+
+def _trial_size(degree: Degree, dim: int) -> int:
+    return _IN_TRIAL * degree.features(dim) + _TRIAL_ROWS
+
+
+class _Trials:
+    """Fits on one fold, and measures on another."""
+
+    def __init__(self, functional: Functional, folds: Folds) -> None:
+        self._functional, self._folds, self._held = functional, folds, folds.draws(0, _TRIAL_ROWS)
+        self._outputs = spread(functional.layout.size, _TRIAL_OUTPUTS, self._held.chain.device)
+        self._values = values_at(functional, self._held)[:, self._outputs]
+
+    def __call__(self, degree: Degree) -> _Trial:
+        held, size = self._held, _trial_size(degree, self._functional.run.tape.dim)
+        regression = Regression(degree, self._folds.draws(Folds.source(0), size))
+        values = values_at(self._functional, regression.draws)[:, self._outputs]
+        residual = self._values - regression.fields(values)(held.position, held.gradient)
+        shares = residual.var(0, correction=0) / self._values.var(0, correction=0)
+        varies = shares.isfinite() & (values != values[0]).any(0)
+        return _Trial(regression, values[:, varies], shares[varies])
+
+
+class _Costs:
+    """In counted nanoseconds. ``outputs`` is how many fields will be fitted."""
+
+    def __init__(self, functional: Functional, folds: Folds, method: Method, outputs: int) -> None:
+        run, tape = functional.run, functional.run.tape
+        self._functional, self._folds, self._outputs = functional, folds, outputs
+        self._dim, self._density = tape.dim, run.density.eager_cost
+        per_row = run.stepper.step_cost(1) - run.stepper.step_cost(0)
+        per_row += _PER_STEP_ELEMENT * (tape.dim + 4) / self._density.factor
+        steps = tape.first_step + tape.steps
+        self.plain = steps * (run.stepper.call_cost(tape) + tape.chains * per_row)
+        self._evaluations = float(len(functional.windows))
+        self.plain += self._evaluations * (functional.cost.row + 2 * self._density.row)
+        if method.estimator != "score":
+            self.plain += _ALTERNATIVES_PER_STEP * tape.outcome.numel() * per_row
+            self._evaluations *= 1 + _ALTERNATIVES_PER_STEP
+
+    def _fit(self, degree: Degree, rows: int) -> float:
+        rows, density = min(rows, self._folds.fewest_draws), self._density
+        products = _PER_FIT_PRODUCT * degree.features(self._dim) ** 2 / density.factor
+        evaluation = self._functional.cost.row + PASSES_FOR_GRADIENT * density.row
+        return _PER_TRIAL + PASSES_FOR_GRADIENT * density.call + rows * (products + evaluation)
+
+    def trial(self, degree: Degree) -> float:
+        return self._fit(degree, _trial_size(degree, self._dim))
+
+    def controlled(self, degree: Degree) -> float:
+        folds, size = self._folds, fit_size(degree.features(self._dim))
+        slopes = folds.run.tape.chains * folds.per_chain + folds.count * size
+        return (
+            self.plain
+            + self._evaluations * row_cost(self._functional, degree, self._outputs)
+            + slopes * _PASSES_FOR_SLOPES * self._density.row
+            + folds.count * self._fit(degree, size)
+            + _CALLS_IN_GUARDS * (self._density.call + _TRIAL_ROWS * self._density.row)
+        )
+
+
+def _second_degree(dim: int, draws: int) -> Degree:
+    dense = dim <= _WIDEST_DENSE and draws >= _FEWEST_DENSE * Degree.TWO.features(dim)
+    return Degree.TWO if dense else Degree.DIAGONAL
+
+
+def _adds_more_noise(functional: Functional, trial: _Trial) -> bool:
+    """Whether the added term is noisier than the plain score, as where a parameter ripples.
+
+    Both are tried on sums with random multipliers, for one mixture of the outputs.
+    """
+    regression, density = trial.regression, functional.run.density
+    values = trial.values - trial.values.mean(0)
+    values = values / values.std(0) @ multipliers(1, values[0]).T
+    draws = regression.draws
+    field = regression.fields(values).at(draws.position, 0)
+    noise = multipliers(_NOISE_PASSES, values[:, 0])
+    plain = noise * values[:, 0]
+    plain, added = plain - plain.mean(1, keepdim=True), regression.unexplained(noise)
+    if len(draws) > density.eager_cost.chunk_rows:
+        return False
+    with torch.enable_grad(), StandIns() as stand_ins:
+        log_prob, slope = density.with_slope(draws.position, *density.rows(draws.chain_ids))
+    before = stand_ins.squares(log_prob, plain)
+    after = stand_ins.squares(slope, (weight[:, None] * field for weight in added))
+    ratios = [(after[key].sum() / before[key].sum()).clamp(min=_SILENT) for key in after]
+    return bool(ratios) and bool(torch.stack(ratios).log().nanmean() > 0)
+
+
+def _best(functional: Functional, folds: Folds, costs: _Costs) -> _Trial | str:
+    dim, draws = functional.run.tape.dim, folds.fewest_draws
+    trials, best, least = None, None, costs.plain / _MARGIN
+    for degree in dict.fromkeys([Degree.ONE, Degree.DIAGONAL, _second_degree(dim, draws)]):
+        # Once there is a gain to build on, a larger trial is no gamble.
+        budget = costs.plain * (_TRIAL_SHARE if best is None else 1)
+        wanted = degree is not Degree.DIAGONAL or costs.trial(Degree.TWO) > budget
+        wanted |= degree is _second_degree(dim, draws)
+        possible = draws >= _FEWEST * degree.features(dim) and costs.trial(degree) <= budget
+        if wanted and possible and _SILENT * costs.controlled(degree) < least:
+            trials = trials or _Trials(functional, folds)
+            trial = trials(degree)
+            if (cost := trial.share * costs.controlled(degree)) < least:
+                best, least = trial, cost
+    if trials is None:
+        return "the run is too small for a trial to pay"
+    return best or "in a trial they gained less than they cost"
+
+
+def _choose(functional: Functional, method: Method, outputs: int) -> Control | str:
+    """The control variates, or why there are none."""
+    run, automatic = functional.run, method.control == "auto"
+    if fault := stein.wrong_kind(functional, trust_proposal=not automatic):
+        return fault
+    if automatic and run.doubt is not None:
+        return "the chains may not have reached the target"
+    folds, dim = Folds(run), run.tape.dim
+    if fault := stein.too_few_chains(folds):
+        return fault
+    if automatic:
+        trial = _best(functional, folds, _Costs(functional, folds, method, outputs))
+        if isinstance(trial, str):
+            return trial
+    else:
+        degree = Degree.ONE if method.control == 1 else _second_degree(dim, folds.fewest_draws)
+        if folds.fewest_draws < _FEWEST * degree.features(dim):
+            return (
+                f"a third of a target's chains has only {folds.fewest_draws:,} well-spaced draws, "
+                f"too few to fit {degree.features(dim):,} coefficients"
+            )
+        trial = _Trials(functional, folds)(degree)
+    if fault := stein.broken_identity(folds, coupled=method.estimator != "score"):
+        return fault
+    if automatic and _adds_more_noise(functional, trial):
+        return "in a trial they added more noise than they removed"
+    return Control(functional, folds, trial.regression.basis.degree, trial.thrift)
+
+
+def choose_control(functional: Functional, method: Method, outputs: int) -> Control | None:
+    """Notes the choice on the run. ``outputs`` is how many fields would be fitted."""
+    if method.control is None or (method.control == "auto" and method.keep != "auto"):
+        cause = "control is None" if method.control is None else "keep is a number"
+        functional.run.control = f"none, since {cause}"
+        return None
+    found = _choose(functional, method, outputs)
+    if isinstance(found, Control):
+        functional.run.control = found.degree.value
+        return found
+    if method.control != "auto":
+        raise ValueError(
+            f"control={method.control} cannot be trusted here, since {found}. Use control=None, or "
+            "'auto', which then stays off."
+        )
+    functional.run.control = f"none, since {found}"
+    return None

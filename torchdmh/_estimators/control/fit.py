@@ -1,0 +1,57 @@
+"""Least squares on the features."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..functional import Functional, chunks
+from .basis import Basis, Degree, Fields
+from .folds import Draws
+
+_RIDGE = 1e-11
+
+
+def values_at(functional: Functional, draws: Draws) -> Tensor:
+    def evaluate(part: Draws) -> Tensor:
+        context = functional.run.density.rows(part.chain_ids)
+        return functional.evaluate(part.position[:, None], part.chain_ids, *context)
+
+    return torch.cat([evaluate(draws[x]) for x in chunks(len(draws), functional.cost.chunk_rows)])
+
+
+class Regression:
+    """On the features at ``draws``, with an intercept."""
+
+    def __init__(self, degree: Degree, draws: Draws) -> None:
+        position = draws.position.double()
+        self.draws, self.basis = draws, Basis(degree, position)
+        features = self.basis.features(position, draws.gradient)
+        mean = features.mean(0)
+        self._design = features - mean
+        gram = self._design.T @ self._design
+        # Measured from zero, a feature that never varied stays small and gets no coefficient.
+        size = (gram.diagonal() + len(draws) * mean.square()).sqrt()
+        self._scale = 1 / size.where(size > 0, 1)[:, None]
+        gram = gram * self._scale * self._scale.T
+        gram.diagonal().add_(_RIDGE)
+        self._cholesky = torch.linalg.cholesky(gram)
+
+    def _solve(self, columns: Tensor) -> Tensor:
+        return self._scale * torch.cholesky_solve(self._scale * columns, self._cholesky)
+
+    def fields(self, values: Tensor) -> Fields:
+        """Fitted to ``(draws, outputs)`` values."""
+        # Less the first row, a constant is exactly zero.
+        return self.basis.fields(self._solve(self._design.T @ (values - values[0])))
+
+    def weights(self, totals: Tensor) -> Tensor:
+        """From ``(count, features)`` sums of features elsewhere to ``(count, draws)`` weights.
+
+        Applied to any values at these draws, they give the sums of those values' fit there.
+        """
+        return (self._design @ self._solve(totals.T)).T
+
+    def unexplained(self, values: Tensor) -> Tensor:
+        """What the fit leaves of ``(count, draws)`` values."""
+        return values - values.mean(1, keepdim=True) - self.weights(values @ self._design)

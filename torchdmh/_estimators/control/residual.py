@@ -1,0 +1,60 @@
+"""``f`` less its control variates, as a function that either estimator can take."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..functional import Functional
+from .basis import Degree, Fields
+from .folds import Folds
+
+# Counted nanoseconds, as in Cost.
+_PER_PRODUCT, _PER_ELEMENT = 0.08, 1.5
+PASSES_FOR_GRADIENT = 3
+
+
+def row_cost(functional: Functional, degree: Degree, outputs: int) -> float:
+    """What the control variates add to ``f``, for each state."""
+    tape, density = functional.run.tape, functional.run.density
+    widest = tape.dim * min(outputs, tape.dim) if degree is Degree.TWO else tape.dim
+    cost = _PER_PRODUCT * degree.products(tape.dim) * outputs
+    cost += _PER_ELEMENT * (widest + 4 * (tape.dim + outputs))
+    gradient = PASSES_FOR_GRADIENT * density.cost.row * (tape.width == tape.dim)
+    return cost / density.cost.factor + gradient
+
+
+class Residual(Functional):
+    """Each chain has the fields of its own fold."""
+
+    by_chain = True
+
+    def __init__(
+        self, inner: Functional, folds: Folds, degree: Degree, fields: list[Fields]
+    ) -> None:
+        self._inner, self._folds, self._fields = inner, folds, fields
+        self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
+        self.layout, tape = inner.layout, inner.run.tape
+        size = 16.0 * degree.products(tape.dim) + 24 * self.layout.size
+        size += 2 * self.run.density.cost.row_bytes * (tape.width == tape.dim)
+        self.cost = replace(
+            inner.cost,
+            row=inner.cost.row + row_cost(inner, degree, self.layout.size),
+            row_bytes=inner.cost.row_bytes + size,
+        )
+
+    @property
+    def width(self) -> int:
+        return self.run.tape.width
+
+    def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
+        density, dim = self.run.density, self.run.tape.dim
+        position = windows[:, 0, :dim]
+        gradient = windows[:, 0, dim:] if self.width > dim else density.slope(position, *rows)[0]
+        values = self._inner.evaluate(position[:, None], chain_ids, *rows)
+        residual = torch.empty_like(values, memory_format=torch.contiguous_format)
+        for fold, own in self._folds.split(chain_ids - density.first_chain):
+            residual[own] = values[own] - self._fields[fold](position[own], gradient[own])
+        return residual

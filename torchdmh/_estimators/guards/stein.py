@@ -1,0 +1,103 @@
+"""Where control variates would be wrong. Each function gives the cause, or ``None``.
+
+Their identity needs chains that range over a continuous density with no wall, and autograd must
+see all of how the density's gradient depends on the parameters.
+"""
+
+from __future__ import annotations
+
+import torch
+
+from ..._engine.rows import spread, take_rows
+from ..._engine.run import Run
+from ..._errors import first_line
+from ..._kernels.records import Outcome
+from ...proposals._reach import Reach, reach
+from ..control.folds import FOLDS, Folds
+from ..functional import Functional
+from .operations import audit
+from .rarity import unvisited_states_matter
+from .smoothness import kink_moves, roughest
+
+_PROBES, _SEGMENTS = 512, 128
+# A probe is a draw plus this multiple of its gap to another, which spreads 2.5 times as widely. The
+# furthest is then about 8 standard deviations out, beyond which a wall would not matter.
+_OUTWARDS = 1.2
+_STEIN_GROUPS, _MOST_STANDARD_ERRORS = 32, 7
+
+
+def wrong_kind(functional: Functional, *, trust_proposal: bool) -> str | None:
+    run = functional.run
+    if run.settings.finite or functional.lag:
+        what = "lag > 0" if functional.lag else "a finite horizon"
+        return f"they hold under the target alone, and not with {what}"
+    found = reach(run.stepper.proposal)
+    if found is Reach.DISCRETE or not run.tape.states.is_floating_point():
+        return "the states are discrete"
+    if found is Reach.UNKNOWN and not trust_proposal:
+        return "this proposal is not known to reach every state"
+    if run.tape.outcome.max() > Outcome.ACCEPTED:
+        left = (run.tape.outcome == Outcome.IMPOSSIBLE) | (run.tape.outcome == Outcome.NOT_A_NUMBER)
+        if left.any():
+            return "the density has a wall: log_prob is -inf or NaN at some proposals"
+    return None
+
+
+def too_few_chains(folds: Folds) -> str | None:
+    if folds.fewest_chains >= FOLDS:
+        return None
+    return (
+        f"a target has too few chains of its own to fit them on ({folds.fewest_chains}, where "
+        f"{FOLDS} are needed)"
+    )
+
+
+def _operations(folds: Folds) -> str | None:
+    density, draws = folds.run.density, folds.draws(most=_PROBES)
+    far = draws.position.lerp(folds.partners(draws).position, -_OUTWARDS)
+    size = density.eager_cost.chunk_rows
+    parts = (x.split(size) for x in (draws.position, far, draws.chain_ids))
+    return next(filter(None, (audit(density, *part) for part in zip(*parts, strict=True))), None)
+
+
+def _values_against_slopes(run: Run) -> str | None:
+    tape, density = run.tape, run.density
+    count = min(_SEGMENTS, max(density.eager_cost.chunk_rows // 4, 1))
+    move = (tape.outcome == Outcome.ACCEPTED).view(-1).nonzero()[:, 0]
+    if not len(move):
+        return "the chains never moved"
+    move = move[spread(len(move), count, move.device)]
+    chain = move // tape.steps
+    a, b = (take_rows(tape.states, move + chain + end)[:, : tape.dim] for end in (0, 1))
+    chain_ids = tape.chain_ids[chain]
+    try:
+        ends = roughest(lambda x: density.value_and_grad(x, *density.rows(chain_ids)), a, b)
+        if ends is None:
+            return "log_prob has a jump, or a gradient in the state that autograd gets wrong"
+        if kink_moves(lambda x: density.with_slope(x, *density.rows(chain_ids)), (a, b), ends):
+            return "log_prob has a kink that moves with a parameter"
+    except RuntimeError as error:
+        return f"log_prob has no second backward pass ({first_line(error)})"
+    return None
+
+
+def _confined(folds: Folds) -> str | None:
+    """A proposal that keeps to part of the space makes a wall that the density does not show."""
+    draws = folds.draws(most=64 * _PROBES)
+    position, gradient = draws.position.double(), draws.gradient
+    features = torch.cat([gradient, (position - position.mean(0)) * gradient + 1], 1)
+    order = (draws.chain * (draws.run.tape.steps + 1) + draws.state).argsort()
+    means = torch.stack([part.mean(0) for part in features[order].chunk(_STEIN_GROUPS)])
+    if (means.mean(0).abs() > _MOST_STANDARD_ERRORS * means.std(0) / len(means) ** 0.5).any():
+        return "the proposal seems to keep the chains to part of the space, as a wall would"
+    return None
+
+
+def broken_identity(folds: Folds, *, coupled: bool) -> str | None:
+    """The costlier checks."""
+    run = folds.run
+    if fault := _operations(folds) or _values_against_slopes(run):
+        return fault
+    if coupled and unvisited_states_matter(run):
+        return "a parameter acts on rare states, which only the plain coupled estimator sees"
+    return _confined(folds) if reach(run.stepper.proposal) is Reach.UNKNOWN else None
