@@ -65,13 +65,9 @@ def main() -> None:
     estimators = {
         "Pyro NUTS": _nuts,
         "defaults": _ours,
-        'MALA, "combined"': partial(_ours, estimator="combined"),
-        "HMC": partial(_ours, proposal=dmh.HMC()),
-        "RandomWalk": partial(_ours, proposal=dmh.RandomWalk()),
+        "control=None": partial(_ours, control=None),
+        '"combined"': partial(_ours, estimator="combined"),
         "compile=True": partial(_ours, compile=True),
-        "compile=True, 1,000 steps, score": partial(
-            _ours, compile=True, num_steps=1000, estimator="score"
-        ),
     }
     results = accuracy(estimators, EXACT["prior"], EXACT["sd"], repeats=3)
     report_accuracy("Prior sensitivity of the Pyro model, warm-up included", results, "Pyro NUTS")

@@ -62,6 +62,8 @@ def sample(chains: int, steps: int, seed: int = 0, **options: Any) -> dmh.Chains
     return dmh.sample(log_prob, start(chains, seed), steps, seed=seed, **options)
 
 
-def gradient(chains: int, steps: int, estimator: str, seed: int, **options: Any) -> Tensor:
+def gradient(
+    chains: int, steps: int, estimator: str, control: str | None, seed: int, **options: Any
+) -> Tensor:
     run = sample(chains, steps, seed, compile=True, **options)
-    return run.gradient(constrained, THETA, estimator=estimator).value
+    return run.gradient(constrained, THETA, estimator=estimator, control=control).value

@@ -21,7 +21,7 @@ def _estimate(
     seed: int,
 ) -> Tensor:
     chains = problem.sample(proposal, *size, seed)
-    return chains.gradient(problem.f, problem.theta, estimator=estimator).value
+    return chains.gradient(problem.f, problem.theta, estimator=estimator, control=None).value
 
 
 def main() -> None:
@@ -60,4 +60,4 @@ def main() -> None:
         "score error",
         "accuracy per second, dmh over score",
     ]
-    report("Estimators, eager", header, rows)
+    report("Estimators, eager, with control=None", header, rows)

@@ -13,7 +13,7 @@ KEEPS = (0.05, 0.1, "auto", 0.5, 1.0)
 def _costs(chains: dmh.Chains, problem: targets.Problem) -> list[float]:
     costs = []
     for keep in KEEPS:
-        estimate = chains.gradient(problem.f, problem.theta, keep=keep)
+        estimate = chains.gradient(problem.f, problem.theta, keep=keep, control=None)
         assert chains._run.meeting_times is not None
         evaluations = chains._run.tape.outcome.numel() + chains._run.meeting_times.sum()
         costs.append(float((estimate.stderr / problem.sd).square().mean() * evaluations))

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 import torchdmh as dmh
 from torchdmh.examples import energy, tuning
@@ -73,12 +74,39 @@ def dual_moon() -> Problem:
     )
 
 
-def mlp() -> Problem:
-    """Five bin probabilities, in the 32 biases of the first layer."""
+def mlp(*, relu: bool = False, f: Callable[[Tensor], Tensor] = energy.bins) -> Problem:
+    """Five bin probabilities by default, in the 32 biases of the first layer."""
     torch.manual_seed(0)
     model = energy.Energy().double()
+    for index, layer in enumerate(model.tilt if relu else ()):
+        model.tilt[index] = layer if isinstance(layer, torch.nn.Linear) else torch.nn.ReLU()
     grid = (torch.arange(-8000, 8000, dtype=F64)[:, None] + 0.5) / 1000
-    return _on_grid(model, energy.bins, model.get_parameter("tilt.0.bias"), grid)
+    return _on_grid(model, f, model.get_parameter("tilt.0.bias"), grid)
+
+
+def logistic(dim: int = 25, rows: int = 500) -> Problem:
+    """A logistic regression's means, in the prior's log power. The answer is from a long run."""
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(rows, dim, dtype=F64, generator=generator)
+    truth = 0.5 * torch.randn(dim, dtype=F64, generator=generator)
+    y = torch.bernoulli((x @ truth).sigmoid(), generator=generator)
+    theta = torch.zeros((), dtype=F64, requires_grad=True)
+
+    def log_prob(beta: Tensor) -> Tensor:
+        logits = beta @ x.T
+        return logits @ y - softplus(logits).sum(1) - 0.5 * theta.exp() * beta.square().sum(1)
+
+    long = dmh.sample(
+        log_prob, torch.zeros(2048, dim, dtype=F64), 1000, proposal=dmh.MALA(), seed=99
+    )
+    exact = long.gradient(None, theta, estimator="score", control=2).value
+    draws = long.draws[:, ::50].flatten(0, 1)
+
+    def start(count: int, seed: int) -> Tensor:
+        order = torch.randperm(len(draws), generator=torch.Generator().manual_seed(seed))
+        return draws[order[:count]]
+
+    return Problem(log_prob, lambda beta: beta, theta, exact, draws.std(0), start)
 
 
 def rare_component() -> Problem:
