@@ -21,20 +21,16 @@ from torch.fx.experimental import symbolic_shapes
 
 from .._errors import PerformanceWarning, first_line, warn
 from .checks import agree
-from .recording import Batched, Recording, Unrecordable, for_any_size, record
+from .recording import Batched, Recording, Unrecordable, record, record_any_size, resized
 from .tracing import trace
 
 # Primes, so that no other dimension is mistaken for the batch.
-_PROBE_ROWS, _CHECK_ROWS, _TYPICAL_ROWS, _TILE_ROWS = (37, 43), 7, 1021, 251
+_CHECK_ROWS, _TYPICAL_ROWS, _TILE_ROWS = 7, 1021, 251
 _MOST_VARIANTS, _MOST_CACHED = 4, 64
 _OPTIONS: dict[str, Any] = {"size_asserts": False, "cpp.dynamic_threads": True}
 
 _cache: OrderedDict[Hashable, _Program | str] = OrderedDict()
 _variants: Counter[Hashable] = Counter()
-
-
-def _resized(inputs: Sequence[Tensor], rows: int) -> list[Tensor]:
-    return [tensor[torch.arange(rows) % len(tensor)].detach().contiguous() for tensor in inputs]
 
 
 def _inductor(module: torch.fx.GraphModule, inputs: list[Tensor]) -> Callable[[list[Tensor]], Any]:
@@ -73,7 +69,7 @@ class _Program:
         self._tile, shapes = rows or _TYPICAL_ROWS, symbolic_shapes.ShapeEnv()
         mode = FakeTensorMode(shape_env=shapes, allow_non_fake_inputs=True, static_shapes=True)
         fake = mode.from_tensor if rows else functools.partial(self._fake, mode)
-        fakes = [fake(tensor) for tensor in _resized(inputs, self._tile)]
+        fakes = [fake(tensor) for tensor in resized(inputs, self._tile)]
         fakes += [mode.from_tensor(tensor) for tensor in captured]
         with torch.no_grad():
             with mode:
@@ -104,16 +100,15 @@ class _Program:
             return tuple([result.contiguous() for result in results])
         size = 2 if rows == 1 and self._fits(2) else self._tile
         tiles = zip(*(tensor.split(size) for tensor in inputs), strict=True)
-        pieces = [self._run(_resized(tile, size) + captured) for tile in tiles]
+        pieces = [self._run(resized(tile, size) + captured) for tile in tiles]
         return tuple(torch.cat(parts)[:rows] for parts in zip(*pieces, strict=True))
 
 
 def _compile(function: Batched, inputs: Sequence[Tensor]) -> Batched | str:
     """The function compiled, or the reason why it is not."""
-    (first, captured), (second, _) = (record(function, _resized(inputs, n)) for n in _PROBE_ROWS)
-    recording, rows = for_any_size(first, second, _PROBE_ROWS), None
+    (recording, captured), rows = record_any_size(function, inputs), None
     if recording is None:
-        (recording, captured), rows = record(function, _resized(inputs, _TILE_ROWS)), _TILE_ROWS
+        (recording, captured), rows = record(function, resized(inputs, _TILE_ROWS)), _TILE_ROWS
     kinds = [(tensor.shape[1:], tensor.dtype, tensor.device) for tensor in inputs]
     key = repr((recording, rows, kinds, torch.get_default_dtype()))
     if key not in _cache:
@@ -141,7 +136,7 @@ def compiled(name: str | None, function: Batched, *inputs: Tensor) -> Batched | 
     except Unrecordable as error:
         fast = str(error)
     if not isinstance(fast, str):
-        probe = [tensor.flip(0) for tensor in _resized(inputs, _CHECK_ROWS)]
+        probe = [tensor.flip(0) for tensor in resized(inputs, _CHECK_ROWS)]
         pairs = zip(fast(*probe), function(*probe), strict=True)
         if all(a.shape == b.shape and agree(a, b, relative=True) for a, b in pairs):
             return fast

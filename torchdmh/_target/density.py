@@ -17,6 +17,7 @@ from .checks import check_rowwise
 from .cost import Cost
 from .distributions import Checks, Failure, Rule, install
 from .layout import Context, Layout
+from .replay import replayed
 from .support import within_support
 
 Rows = tuple[Tensor, ...]
@@ -37,7 +38,7 @@ class Model:
     """A log density, with what an integration such as Pyro's may add to it.
 
     ``decode`` maps states to what ``f`` and ``draws`` see. The ``quick`` twins give the same values
-    faster, but are never differentiated in the parameters.
+    faster, by operations that never change, and are never differentiated in the parameters.
     """
 
     log_prob: Callable[..., Tensor]
@@ -91,6 +92,7 @@ class Density:
         self._needs_grad, self._compiles = False, False
         self._exempt: frozenset[Rule] = frozenset()
         self._compiled: Callable[..., Rows] | None = None
+        self._replays: dict[str, Callable[..., Rows]] = {}
 
     @cached_property
     def labels(self) -> list[str]:
@@ -98,8 +100,7 @@ class Density:
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code does not travel, so an unpickled density runs eagerly."""
-        state = {name: value for name, value in vars(self).items() if name != "slope"}
-        return {**state, "_compiled": None}
+        return {**vars(self), "_compiled": None, "_replays": {}}
 
     def rows(self, chain_ids: Tensor) -> Rows:
         """The context of the chains with these global indices."""
@@ -139,10 +140,10 @@ class Density:
     def _checked(self, *inputs: Tensor) -> Tensor:
         return within_support(self._quick, *inputs, exempt=self._exempt)
 
-    def _value(self, position: Tensor, *rows: Tensor) -> Rows:
+    def _eager_value(self, position: Tensor, *rows: Tensor) -> Rows:
         return (self._checked(position, *rows).double().contiguous(),)
 
-    def value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
+    def _eager_value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
             value, grad = self._checked(position, *rows), None
@@ -151,6 +152,26 @@ class Density:
         grad = torch.zeros_like(position) if grad is None else grad
         # Any drift that is a function of the state is valid, so a cusp just gets none.
         return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
+
+    def _without_layers(self, function: Callable[..., Rows]) -> Callable[..., Rows]:
+        """A model's quick twin is replayed, without vmap or autograd."""
+        if self.model.quick_log_prob is None:
+            return function
+        if function.__name__ not in self._replays:
+            found = replayed(function, (self.start, *self.context.tensors))
+            self._replays[function.__name__] = found or function
+        return self._replays[function.__name__]
+
+    @property
+    def _value(self) -> Callable[..., Rows]:
+        return self._without_layers(self._eager_value)
+
+    @property
+    def value_and_grad(self) -> Callable[..., Rows]:
+        return self._without_layers(self._eager_value_and_grad)
+
+    def _eager_slope(self, *inputs: Tensor) -> Rows:
+        return self._eager_value_and_grad(*inputs)[1:]
 
     def with_slope(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient in the state, both with a graph to the parameters."""
@@ -162,17 +183,17 @@ class Density:
             )
         return value, torch.zeros_like(position) if grad is None else grad
 
-    @cached_property
     def slope(self) -> Callable[..., Rows]:
-        """``(gradient,)`` without a graph, for a hot loop whose proposal does not need it."""
-        eager = lambda *inputs: self.value_and_grad(*inputs)[1:]
-        fast = self.is_compiled and compiled(None, eager, self.start, *self.context.tensors)
-        return fast or eager
+        """Makes ``(gradient,)`` without a graph, for a hot loop whose proposal does not need it."""
+        inputs = self.start, *self.context.tensors
+        fast = self.is_compiled and compiled(None, self._eager_slope, *inputs)
+        return fast or self._without_layers(self._eager_slope)
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
         self._needs_grad, self._compiles = needs_grad, compile
         if compile:
-            self._compiled = compiled("log_prob", self.evaluate, self.start, *self.context.tensors)
+            eager = self._eager_value_and_grad if needs_grad else self._eager_value
+            self._compiled = compiled("log_prob", eager, self.start, *self.context.tensors)
 
     def with_model(self, model: Model, start: Tensor) -> Density:
         """The same target in other coordinates, prepared alike."""
@@ -200,7 +221,7 @@ class Density:
     @cached_property
     def eager_cost(self) -> Cost:
         with torch.no_grad():
-            return Cost.measure(self._value, self.start, *self.context.tensors)
+            return Cost.measure(self._eager_value, self.start, *self.context.tensors)
 
     @property
     def cost(self) -> Cost:

@@ -24,6 +24,8 @@ from .modes import ProbeMode
 from .tracing import BatchableForms
 
 Batched = Callable[..., tuple[Tensor, ...]]
+# Primes, so that no other dimension is mistaken for the batch.
+_PROBE_ROWS = 37, 43
 _aten = torch.ops.aten
 _FRESH = (_aten.lift_fresh.default, _aten.lift_fresh_copy.default)
 _ESCAPES = ("numpy", "__array__", "tolist", "data_ptr", "__dlpack__")
@@ -34,14 +36,14 @@ class Unrecordable(Exception):
 
 
 @dataclass(frozen=True)
-class _Slot:
+class Slot:
     """A tensor: an input, a captured one or a result, numbered in the order they appeared."""
 
     index: int
 
 
 @dataclass(frozen=True)
-class _Size:
+class Size:
     per_row: int
     rest: int
 
@@ -50,16 +52,16 @@ class Recording(NamedTuple):
     inputs: int
     # (operation, args, kwargs, slots of its results). A captured tensor's operation is None.
     steps: tuple[tuple[Any, Any, Any, tuple[int, ...]], ...]
-    outputs: tuple[_Slot, ...]
+    outputs: tuple[Slot, ...]
 
     def replay(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Takes the inputs, then the captured tensors."""
         slots, captured = dict(enumerate(tensors[: self.inputs])), iter(tensors[self.inputs :])
 
         def real(value: Any) -> Any:
-            if isinstance(value, _Slot):
+            if isinstance(value, Slot):
                 return slots[value.index]
-            if isinstance(value, _Size):
+            if isinstance(value, Size):
                 return value.per_row * tensors[0].shape[0] + value.rest
             return [real(item) for item in value] if isinstance(value, tuple) else value
 
@@ -106,7 +108,7 @@ class _Recorder(TorchDispatchMode):
             return value
         if id(value) not in self._slots:
             self._capture(value, value)
-        return _Slot(self._slots[id(value)][0])
+        return Slot(self._slots[id(value)][0])
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _FRESH:
@@ -154,7 +156,7 @@ def record(function: Batched, inputs: Sequence[Tensor]) -> tuple[Recording, list
     return Recording(len(inputs), tuple(recorder.steps), outputs), captured
 
 
-def for_any_size(first: Recording, second: Recording, rows: tuple[int, int]) -> Recording | None:
+def _for_any_size(first: Recording, second: Recording, rows: tuple[int, int]) -> Recording | None:
     """One recording from two, if they differ only in whole numbers that grow with the rows."""
 
     def merged(a: Any, b: Any) -> Any:
@@ -164,10 +166,22 @@ def for_any_size(first: Recording, second: Recording, rows: tuple[int, int]) -> 
             return a
         if type(a) is type(b) is int and (b - a) % (rows[1] - rows[0]) == 0:
             per_row = (b - a) // (rows[1] - rows[0])
-            return _Size(per_row, a - per_row * rows[0])
+            return Size(per_row, a - per_row * rows[0])
         raise ValueError
 
     try:
         return Recording(*merged(tuple(first), tuple(second)))
     except ValueError:
         return None
+
+
+def resized(inputs: Sequence[Tensor], rows: int) -> list[Tensor]:
+    return [tensor[torch.arange(rows) % len(tensor)].detach().contiguous() for tensor in inputs]
+
+
+def record_any_size(
+    function: Batched, inputs: Sequence[Tensor]
+) -> tuple[Recording | None, list[Tensor]]:
+    """``None`` if the operations depend on the number of rows."""
+    (first, captured), (second, _) = (record(function, resized(inputs, n)) for n in _PROBE_ROWS)
+    return _for_any_size(first, second, _PROBE_ROWS), captured

@@ -104,7 +104,7 @@ def exact(prior: str) -> dict[str, Tensor]:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--chains", type=int, default=256)
-    parser.add_argument("--steps", type=int, default=1000, help="draws in each chain")
+    parser.add_argument("--steps", type=int, default=250, help="draws in each chain")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", default="bodyfat.png", help="where to save the figure")
     options = parser.parse_args(argv)

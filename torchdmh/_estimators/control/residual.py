@@ -37,6 +37,7 @@ class Residual(Functional):
         self._inner, self._folds, self._fields = inner, folds, fields
         self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
         self.layout, tape = inner.layout, inner.run.tape
+        self._slope = None if tape.width > tape.dim else self.run.density.slope()
         size = 16.0 * degree.products(tape.dim) + 24 * self.layout.size
         size += 2 * self.run.density.cost.row_bytes * (tape.width == tape.dim)
         self.cost = replace(
@@ -52,7 +53,7 @@ class Residual(Functional):
     def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
         density, dim = self.run.density, self.run.tape.dim
         position = windows[:, 0, :dim]
-        gradient = windows[:, 0, dim:] if self.width > dim else density.slope(position, *rows)[0]
+        gradient = windows[:, 0, dim:] if self._slope is None else self._slope(position, *rows)[0]
         values = self._inner.evaluate(position[:, None], chain_ids, *rows)
         residual = torch.empty_like(values, memory_format=torch.contiguous_format)
         for fold, own in self._folds.split(chain_ids - density.first_chain):
