@@ -13,6 +13,7 @@ NAMES = (
     "against_blackjax",
     "against_pyro",
     "control",
+    "annealing",
     "estimators",
     "proposals",
     "pruning",

@@ -3,6 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from ._anneal import Annealed, anneal
 from ._chains import Chains
 from ._diagnostics import Summary
 from ._errors import PerformanceWarning, SamplingWarning
@@ -26,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HMC",
     "MALA",
+    "Annealed",
     "Chains",
     "Estimate",
     "FromDistribution",
@@ -38,6 +40,7 @@ __all__ = [
     "SamplingWarning",
     "SingleSite",
     "Summary",
+    "anneal",
     "sample",
     "tune",
 ]

@@ -194,6 +194,7 @@ HARMLESS = {
     "kink in the parameter": lambda x, t: bell(x, t.abs()),
     "clamp out of reach": lambda x, t: bell((x * t).clamp(-50, 50), 1),
     "support checks": lambda x, t: dist.Gamma(3 * t, t).log_prob(x.exp()) + x,
+    "uniform prior": lambda x, t: bell(x, t) + dist.Uniform(-50.0, 50.0).log_prob(x.tanh()),
     "checked parameter": lambda x, t: dist.Normal(0, (x / 4).exp()).log_prob(t) + bell(x, 0),
     "Bernoulli": lambda x, t: bell(x, 0) + dist.Bernoulli(logits=x * t).log_prob(x.new_ones(())),
     "mixture": lambda x, t: torch.logaddexp(bell(x, t), bell(x, -1)),

@@ -138,16 +138,13 @@ def test_kinks_are_smooth_enough(dtype):
         lambda theta: dmh.FromDistribution(lambda x: Normal(x + theta.detach(), 1.0)),
     ],
 )
-@pytest.mark.parametrize(("horizon", "lag"), [("finite", 0), ("stationary", 1)])
-def test_proposals_that_depend_on_parameters_are_refused_where_it_matters(make, horizon, lag):
+def test_proposals_that_depend_on_parameters_are_refused_where_it_matters(make):
     theta = parameter(0.1)
-    chains = dmh.sample(
-        gaussian(theta), randn(8), 10, warmup=0, proposal=make(theta), horizon=horizon, seed=0
-    )
+    chains = dmh.sample(gaussian(theta), randn(8), 10, warmup=0, proposal=make(theta), seed=0)
     with pytest.raises(ValueError, match="Only RandomWalk is differentiated"):
-        chains.expectation(lambda *x: x[0], lag=lag)
+        chains.expectation(lambda *x: x[0], lag=1)
     with torch.no_grad():
-        assert chains.expectation(lambda *x: x[0], lag=lag).isfinite()
+        assert chains.expectation(lambda *x: x[0], lag=1).isfinite()
 
 
 def test_a_fixed_independence_proposal_has_finite_horizon_gradients():

@@ -52,11 +52,10 @@ def test_each_part_without_a_scale_learns_its_own_step():
         ),
     ],
 )
-def test_a_parameter_inside_is_refused_for_a_finite_horizon(make):
-    value = parameter(1.5)
-    finite = dmh.sample(gaussian(), zeros(4), 5, proposal=make(value), horizon="finite", seed=0)
-    with pytest.raises(ValueError, match="this Mixture or its start depends"):
-        finite.expectation()
+def test_a_parameter_inside_is_refused_for_a_stationary_lag(make):
+    chains = dmh.sample(gaussian(), zeros(4), 5, proposal=make(parameter(1.5)), warmup=0, seed=0)
+    with pytest.raises(ValueError, match="this Mixture depends"):
+        chains.expectation(torch.mul, lag=1)
 
 
 @pytest.mark.parametrize(

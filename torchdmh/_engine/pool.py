@@ -91,7 +91,7 @@ def _couple(
         Random(*key, torch.full_like(step, Purpose.PROPOSE)),
     )
     current = to_point(live.states[:, 0], live.log_prob, tape.dim)
-    target = Target(stepper.density.evaluate, context)
+    target = Target(stepper.density.evaluate, context, stepper.density.context.keys)
     coupled = stepper.proposal.couple(
         current, primal, target, Random(*key, live.age << 4 | Purpose.COUPLE)
     )

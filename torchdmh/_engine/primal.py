@@ -136,7 +136,9 @@ class Stepper:
     def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
         primal = _primal(tape, Fused(), [[0, -1, -1, -1]], cursor)
         advance = bind(primal, cursor.device)
-        target = Target(self.density.evaluate, self.density.rows(tape.chain_ids))
+        target = Target(
+            self.density.evaluate, self.density.rows(tape.chain_ids), self.density.context.keys
+        )
         tag = torch.full_like(cursor, Purpose.PROPOSE)
         for step in range(tape.steps):
             current = to_point(tape.states[:, step], tape.log_prob[:, step], tape.dim)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any, TypeVar
+
 import torch
 from torch import Tensor
 
 from ..proposals import Move, Point, Proposal
 from ..proposals._base import check_move
+
+_Rows = TypeVar("_Rows", bound=tuple[Any, ...])
 
 
 def take_rows(states: Tensor, index: Tensor) -> Tensor:
@@ -41,3 +45,10 @@ def spread(count: int, wanted: int, device: torch.device) -> Tensor:
     """Up to ``wanted`` indices, evenly spread below ``count``."""
     wanted = min(wanted, count)
     return torch.arange(wanted, device=device) * count // max(wanted, 1)
+
+
+def chosen(mask: Tensor, new: _Rows, old: _Rows) -> _Rows:
+    """``new`` where ``mask`` is set, for named tuples of vectors and matrices of rows."""
+    masks = {1: mask, 2: mask[:, None]}
+    pairs = zip(new, old, strict=True)
+    return type(old)(*(a.where(masks[a.dim()], b) for a, b in pairs if b is not None))

@@ -82,7 +82,10 @@ class Run:
     control: str = "none, since no gradient has been taken"  # in the last one
 
     def __post_init__(self) -> None:
-        self._draws_version, self._context_versions = self.tape.states._version, self._versions()
+        self._draws_version, self._context_versions = (
+            self.tape.states._version,
+            self.density.context.versions(),
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         self.check_draws()
@@ -92,9 +95,6 @@ class Run:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.__post_init__()
-
-    def _versions(self) -> list[int]:
-        return [x._version for x in self.density.context.tensors if not x.is_inference()]
 
     @property
     def density(self) -> Density:
@@ -114,7 +114,7 @@ class Run:
     def verify(self) -> None:
         self.check_draws()
         # The fingerprint covers only a few chains.
-        if self._versions() != self._context_versions:
+        if self.density.context.versions() != self._context_versions:
             raise changed_error("log_prob")
         self.fingerprint.verify()
 
@@ -125,9 +125,17 @@ def choose_seed(seed: int | None) -> int:
     return check_count("seed", seed, minimum=0) % 2**63
 
 
-def _first_chain(chains: int) -> int:
+def first_chain_of(chains: int) -> int:
     distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
     return torch.distributed.get_rank() * chains if distributed else 0
+
+
+def fixed_proposal(given: Proposal | None, density: Density) -> Proposal:
+    """For a run that never adapts. It has a graph if grad is enabled."""
+    template = (given or RandomWalk())._prepare(density.start, density.layout)
+    if (family := Family.of(template, density.layout.size)) is None:
+        return template
+    return family.member(family.standard(torch.ones_like(density.start[0])), density)
 
 
 def _fingerprint(density: Density, tape: Tape) -> Fingerprint:
@@ -193,7 +201,7 @@ def simulate(
         row_bytes = layout.size * position.element_size() * (1 + template.needs_grad)
         tape_bytes = memory.check_tape_fits(chains, steps, row_bytes, device)
 
-        first_chain = _first_chain(chains_per_rank or chains)
+        first_chain = first_chain_of(chains_per_rank or chains)
         density = Density(
             Model.of(log_prob), layout, Context.of(context, chains), position, first_chain
         )
@@ -209,9 +217,7 @@ def simulate(
         stepper, start = Stepper(density, template, settings.speculate), Start.of(density, seed)
         family, doubt = Family.of(template, layout.size), None
         if settings.finite:
-            if family is not None:
-                standard = family.standard(position.new_ones(layout.size))
-                stepper = replace(stepper, proposal=family.member(standard, density))
+            stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, density))
             tape, family, tuning = _sample(stepper, start, steps, settings), None, None
         else:
             ensemble = Ensemble(stepper, start, family, tuning if family else None)

@@ -8,15 +8,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from .._target.modes import exact_mode
+from .._target.rebuilding import Rebuilder
 from .control.choice import choose_control
 from .functional import Functional, chunks
 from .guards.moving_jumps import warn_if_jump_moves
 from .guards.walls import warn_if_support_moves
+from .jacobian import as_real
 from .method import Method
-from .rescaling import Rescaling, proposal_tensors, rescaling
+from .motion import Motion, motion_of
+from .rescaling import proposal_tensors
 from .terms import Coupled, Pathwise, Score, Terms
 
 # From the cotangent of the chains' means to those of the terms.
@@ -32,9 +34,9 @@ class Perturbation(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, means: Tensor, functional: Functional, weigh: Weigh, *terms: Tensor
+        ctx: Any, means: Tensor, verify: Callable[[], None], weigh: Weigh, *terms: Tensor
     ) -> Tensor:
-        ctx.functional, ctx.weigh = functional, weigh
+        ctx.verify, ctx.weigh = verify, weigh
         return means.clone()
 
     @staticmethod
@@ -45,34 +47,43 @@ class Perturbation(torch.autograd.Function):
                 "gradient would be wrong. Call backward() or grad() without create_graph=True."
             )
         with exact_mode(directions.device):
-            ctx.functional.run.verify()
-            ctx.functional.verify()
+            ctx.verify()
             return directions, None, None, *ctx.weigh(directions)
 
 
-def _in_chunks(function: Callable[[slice], Tensor], count: int, size: int) -> list[Tensor]:
+def _in_chunks(function: Callable[[slice], Tensor], terms: Terms) -> list[Tensor]:
     """Graphs whose activations are rebuilt in backward, a chunk at a time."""
-    if count <= size:
-        return [function(slice(None))]
-    # Recomputing to the end repeats each chunk's comparison with the tape.
-    with set_checkpoint_early_stop(False):
-        return [
-            checkpoint(function, rows, use_reentrant=False, preserve_rng_state=False)
-            for rows in chunks(count, size)
-        ]
+    rebuild = Rebuilder(terms.chain.device)
+    return [rebuild(partial(function, rows)) for rows in chunks(len(terms), terms.chunk_rows)]
 
 
 def _graph(terms: Terms) -> Tensor:
-    return torch.cat(_in_chunks(terms, len(terms), terms.chunk_rows))
+    return torch.cat(_in_chunks(terms, terms))
+
+
+def _leaves(tensor: Tensor) -> list[Tensor]:
+    """Those that ``tensor`` was computed from. Its own graph may have been used up."""
+    found, seen, nodes = (
+        [tensor] * (tensor.is_leaf and tensor.requires_grad),
+        set(),
+        [tensor.grad_fn],
+    )
+    while nodes:
+        node: Any = nodes.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            nodes += [parent for parent, _ in node.next_functions]
+    return found
 
 
 def _perturbation(
-    functional: Functional, rescale: Rescaling | None, method: Method, per_chain: bool
+    functional: Functional, motion: Motion | None, method: Method, per_chain: bool
 ) -> tuple[Weigh, list[Tensor]] | None:
     """``None`` if there is no branch point."""
     control = choose_control(functional, method, functional.layout.size if per_chain else 1)
     source = (
-        Coupled(functional, rescale, method.keep, control.thrift if control else 1)
+        Coupled(functional, motion, method.keep, control.thrift if control else 1)
         if method.estimator == "dmh"
         else Score(functional, per_chain=per_chain)
     )
@@ -90,33 +101,34 @@ def differentiable_means(functional: Functional, method: Method, per_chain: bool
     run, device = functional.run, functional.run.tape.states.device
     target = run.fingerprint.with_graph()
     in_f = functional.fingerprint.with_graph().requires_grad
-    rescale, scales = rescaling(functional), proposal_tensors(run)
+    # An expectation under the target does not depend on these, but they must receive their zero.
+    idle = proposal_tensors(run) + ([] if run.settings.finite else _leaves(run.origin))
+    motion = motion_of(functional)
     # A parameter that only moves the support leaves no graph at all.
-    warn_if_support_moves(run)
+    warn_if_support_moves(run.density.of_chains, run.tape, run.stepper.proposal, run.warn)
     warn_if_jump_moves(functional)
-    if not (target.requires_grad or in_f or rescale or scales):
+    if not (target.requires_grad or in_f or motion or idle):
         return functional.means
     run.verify()
 
-    in_draws = target.requires_grad or rescale
-    found = _perturbation(functional, rescale, method, per_chain) if in_draws else None
+    in_draws = target.requires_grad or motion
+    found = _perturbation(functional, motion, method, per_chain) if in_draws else None
     means = functional.means
 
+    def verify() -> None:
+        run.verify()
+        functional.verify()
+
     with exact_mode(device, grad=True):
-        if in_f or rescale:
-            pathwise = Pathwise(functional, rescale)
-            parts = _in_chunks(
-                lambda rows: functional.average(pathwise(rows), rows),
-                len(pathwise),
-                pathwise.chunk_rows,
-            )
+        if in_f or motion:
+            pathwise = Pathwise(functional, motion)
+            parts = _in_chunks(lambda rows: functional.average(pathwise(rows), rows), pathwise)
             means = sum(parts[1:], parts[0])
-        # With no branch point the gradient is zero, but the parameters must still receive it.
+        # With no branch point the gradient is zero too.
         weigh, terms = found or (
             lambda directions: [directions.new_zeros(1)],
             [target[:1].double()],
         )
-        # Likewise for a scale, on which an expectation under the target does not depend.
-        for scale in scales:
-            means = means + 0 * scale.sum().to(device)
-        return Perturbation.apply(means, functional, weigh, *terms)
+        for tensor in idle:
+            means = means + as_real(tensor.flatten()[:0]).sum().to(device)
+        return Perturbation.apply(means, verify, weigh, *terms)

@@ -64,11 +64,12 @@ class Groups:
         run, windows = functional.run, functional.windows
         chains = run.tape.chains
         # With a context the chains differ by design, so only time can show the noise.
-        bundles, batches = (
-            1 if run.density.context else min(chains, _MANY_GROUPS if many else _MOST_GROUPS),
-            1,
-        )
-        if bundles < _ENOUGH_GROUPS:
+        # A finite run differs by design along time too, and is often too short to cut.
+        by_chain = run.settings.finite and chains >= _FEW_GROUPS
+        bundles, batches = min(chains, _MANY_GROUPS if many else _MOST_GROUPS), 1
+        if run.density.context and not by_chain:
+            bundles = 1
+        if bundles < _ENOUGH_GROUPS and not by_chain:
             longest = windows.per_chain / (_TIMES_PER_BATCH * autocorrelation_time(functional))
             batches = min(-(-_MOST_GROUPS // bundles), max(int(longest), 1))
         if bundles * batches < _FEW_GROUPS:

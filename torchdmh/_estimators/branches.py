@@ -17,12 +17,17 @@ from ..proposals import Random
 from .pruning import keep_probabilities
 
 _WIDEST_TIE = 1e-3
+# Lower, a probability is 0 in float32, and 0 * inf must not arise.
+LOWEST_LOG_RATIO = math.log(torch.finfo(torch.float32).tiny)
 
 
 def branch_weights(log_ratio: Tensor, accepted: Tensor, tie: float) -> Tensor:
-    """Signed derivative of the acceptance probability in log ratios of at most ``tie``."""
+    """Signed derivative of the acceptance probability in log ratios of at most ``tie``.
+
+    Above that it is the probability itself, 1, which only a score multiplies.
+    """
     # A tie sits on the kink of min(1, exp r), so each direction takes half.
-    size = log_ratio.clamp(max=0).exp() * torch.where(log_ratio >= -tie, 0.5, 1.0)
+    size = log_ratio.clamp(max=0).exp() * torch.where(log_ratio.abs() <= tie, 0.5, 1.0)
     return torch.where(accepted, -size, size)
 
 
@@ -34,23 +39,24 @@ class Branches:
     chain: Tensor
     step: Tensor
     weight: Tensor
+    tie: float  # a log ratio within this of 0 is on the kink
 
     def __len__(self) -> int:
         return len(self.chain)
 
-    def __getitem__(self, rows: Tensor) -> Branches:
-        return Branches(self.tape, self.chain[rows], self.step[rows], self.weight[rows])
+    def __getitem__(self, rows: Tensor | slice) -> Branches:
+        return replace(self, chain=self.chain[rows], step=self.step[rows], weight=self.weight[rows])
 
     @classmethod
-    def every(cls, run: Run, first_step: int) -> Branches:
-        tape = run.tape
-        limits = torch.finfo(run.fingerprint.values.dtype)
+    def every(cls, tape: Tape, typical: Tensor, first_step: int, scored: bool = False) -> Branches:
+        """``typical`` are values of the density. If ``scored``, sure moves count too."""
         # Rounding must not decide which side of the kink a true tie falls on. Halving a band that
         # is symmetric about 0 changes no stationary expectation.
-        tie = min(8 * limits.eps * (float(run.fingerprint.values.abs().median()) + 1), _WIDEST_TIE)
-        # Lower, the probability is 0 in the density's dtype, and 0 * inf must not arise.
-        lowest = math.log(min(limits.tiny, torch.finfo(torch.float32).tiny))
-        possible = (tape.log_ratio <= tie) & (tape.log_ratio > lowest)
+        size = float(typical.abs().median()) + 1
+        tie = min(8 * torch.finfo(typical.dtype).eps * size, _WIDEST_TIE)
+        possible = tape.log_ratio > LOWEST_LOG_RATIO
+        if not scored:
+            possible &= tape.log_ratio <= tie
         possible[:, :first_step] = False
         chain, step = (tape.log_ratio == 0).nonzero(as_tuple=True)
         stayed = (tape.proposals[chain, step] == tape.states[chain, step])[:, : tape.dim].all(1)
@@ -61,18 +67,25 @@ class Branches:
         weight = branch_weights(
             tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED, tie
         )
-        return cls(tape, chain, step, weight)
+        return cls(tape, chain, step, weight, tie)
 
     @classmethod
-    def choose(cls, run: Run, first_step: int, keep: float | str, thrift: float = 1) -> Branches:
-        every, tape = cls.every(run, first_step), run.tape
+    def choose(
+        cls, run: Run, first_step: int, keep: float | str, thrift: float = 1, scored: bool = False
+    ) -> Branches:
+        every = cls.every(run.tape, run.fingerprint.values, first_step, scored)
         log_ratios = partial(every.log_ratios, run.density)
         chunk_rows = run.density.eager_cost.chunk_rows // 2
-        probability = keep_probabilities(every.weight, keep, log_ratios, chunk_rows, thrift)
-        tag, step = torch.full_like(every.step, Purpose.PRUNE), tape.first_step + every.step
-        uniform = Random(tape.seed, tape.chain_ids[every.chain], step, tag).uniform()
-        kept = (uniform[:, 0] < probability).nonzero()[:, 0]
-        return replace(every, weight=every.weight / probability)[kept]
+        return every.pruned(keep_probabilities(every.weight, keep, log_ratios, chunk_rows, thrift))
+
+    def uniforms(self) -> Tensor:
+        """``(branches, 2)``: one to prune by, and one to spare."""
+        tag, step = torch.full_like(self.step, Purpose.PRUNE), self.tape.first_step + self.step
+        return Random(self.tape.seed, self.tape.chain_ids[self.chain], step, tag).uniform(2)
+
+    def pruned(self, probability: Tensor) -> Branches:
+        kept = (self.uniforms()[:, 0] < probability).nonzero()[:, 0]
+        return replace(self, weight=self.weight / probability)[kept]
 
     def log_ratios(self, density: Density, rows: Tensor) -> Tensor:
         states, chain, _ = self.points(rows)

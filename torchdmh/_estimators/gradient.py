@@ -17,7 +17,8 @@ from .guards.moving_jumps import warn_if_jump_moves
 from .guards.walls import warn_if_support_moves
 from .jacobian import grouped_jacobian, real_size
 from .method import Method
-from .rescaling import Rescaling, proposal_tensors, rescaling
+from .motion import Motion, motion_of
+from .rescaling import proposal_tensors
 from .terms import Coupled, Index, Pathwise, Score, Terms
 
 _MANY_OUTPUTS = 4  # for each parameter
@@ -39,11 +40,11 @@ def _reached(output: Tensor, wrt: Sequence[Tensor]) -> list[bool]:
 
 
 def _dependence(
-    functional: Functional, rescale: Rescaling | None, wrt: Sequence[Tensor]
+    functional: Functional, motion: Motion | None, wrt: Sequence[Tensor]
 ) -> tuple[bool, bool]:
     """Whether any of ``wrt`` reaches the draws, and ``f``. Raises if one reaches nothing."""
     run = functional.run
-    moving = [] if rescale is None else [rescale.change.entries, rescale.shift]
+    moving = [] if motion is None else motion.tensors
     values = functional.fingerprint.with_graph() if functional.has_f else functional.means
     found = [_reached(output, wrt) for output in (run.fingerprint.with_graph(), values, *moving)]
     harmless = [_reached(output, wrt) for output in (run.origin, *proposal_tensors(run))]
@@ -53,8 +54,8 @@ def _dependence(
                 f"Neither log_prob nor f depends on wrt{f'[{index}]' * (len(wrt) > 1)}. Pass the "
                 "very tensor that they use, and check that nothing detaches it."
             )
-    in_target, in_f, *in_walk = map(any, found)
-    return in_target or any(in_walk), in_f or any(in_walk)
+    in_target, in_f, *in_motion = map(any, found)
+    return in_target or any(in_motion), in_f or any(in_motion)
 
 
 def _group_means(functional: Functional, groups: Groups, centre: Tensor) -> Tensor:
@@ -102,10 +103,10 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     """The Jacobian of the mean of ``f`` over all chains."""
     run, outputs = functional.run, functional.layout.size
     run.verify()
-    rescale = rescaling(functional)
-    in_draws, in_f = _dependence(functional, rescale, wrt)
+    motion = motion_of(functional)
+    in_draws, in_f = _dependence(functional, motion, wrt)
     if in_draws:
-        warn_if_support_moves(run)
+        warn_if_support_moves(run.density.of_chains, run.tape, run.stepper.proposal, run.warn)
     warn_if_jump_moves(functional, wrt)
     # With few parameters, the passes do not grow with the groups.
     parameters = sum(map(real_size, wrt))
@@ -140,7 +141,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     total = shares.new_zeros(len(groups), outputs, parameters)
     added = control.parts(groups, wrt) if control else 0
     if in_draws and method.estimator != "score":
-        total += added + parts(Coupled(residual, rescale, method.keep, thrift))
+        total += added + parts(Coupled(residual, motion, method.keep, thrift))
     if in_draws and method.estimator != "dmh":
         score, cancelled = score_parts()
         mixed = method.estimator == "combined"
@@ -148,7 +149,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
             combine(total, added + score, cancelled, groups, run.warn) if mixed else added + score
         )
     if in_f:
-        terms = Pathwise(functional, rescale)
+        terms = Pathwise(functional, motion)
         pathwise = parts(terms)
         # A run of rejections counts in the group where it began, which is no noise in the sum.
         excess = (

@@ -79,7 +79,7 @@ def _compiled_columns(
     """Compiled code skips every part of the density that the parameters do not touch."""
     density = terms.run.density
     worthwhile = density.is_compiled and len(terms) >= _WORTH_COMPILING
-    if not worthwhile or not isinstance(terms, AtPoints) or terms.rescale is not None:
+    if not worthwhile or not isinstance(terms, AtPoints) or terms.motion is not None:
         return None
 
     def columns(*inputs: Tensor) -> tuple[Tensor, ...]:

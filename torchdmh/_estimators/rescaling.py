@@ -1,7 +1,8 @@
-"""Gradients that pass through the proposal: a random walk's are exact, all others are refused.
+"""The gradient of a stationary expectation with a lag in a random walk's scale.
 
-A walk is ``x = c + L z``, where ``z`` is a unit walk on a target that depends on ``c`` and ``L``.
-Holding ``z`` fixed turns both into parameters of the density and of ``f``.
+A walk is ``x = c + L z``, where ``z`` is a unit walk on a target that depends on ``L``. Holding
+``z`` fixed turns ``L`` into a parameter of the density and of ``f``. A replay would not do here:
+its derivatives grow with the length of the run.
 """
 
 from __future__ import annotations
@@ -16,27 +17,37 @@ from .._engine.run import Run
 from .._target.checks import changed_error
 from .._target.cost import tensors_in
 from ..proposals import MALA, Mixture, Proposal, RandomWalk
-from ..proposals._fused import walk_factor
 from ..proposals._gaussian import Factor
-from .functional import Functional
-from .guards.proposals import check_smooth, uses_parameters
+from .windows import Windows
 
 
 @dataclass(frozen=True)
 class Rescaling:
-    """Attaches the graph of the walk's scale and start to positions, leaving their values."""
+    """Attaches the graph of the walk's scale to positions, leaving their values."""
 
     factor: Factor
     change: Factor  # zero, with the graph of the scale
-    centre: Tensor  # (chains, dim)
-    shift: Tensor  # zero, with the graph of the start
-    first_chain: int
+    centre: Tensor
 
-    def __call__(self, position: Tensor, chain_ids: Tensor) -> Tensor:
-        """``position`` is ``(rows, dim)`` or ``(rows, window, dim)``."""
-        index = (chain_ids - self.first_chain).view((-1,) + (1,) * (position.dim() - 2))
-        unit = self.factor.solve(position - self.centre[index])
-        return position + self.change.times(unit) + self.shift[index]
+    @classmethod
+    def of(cls, run: Run, factor: Factor) -> Rescaling:
+        given, density = run.settings.proposal, run.density
+        assert isinstance(given, RandomWalk)
+        with torch.enable_grad():
+            entries = given._entries(density.start, density.layout)
+            if not torch.equal(entries, factor.entries):
+                raise changed_error("The proposal's scale")
+            return cls(factor, Factor(entries - entries.detach()), run.tape.states.mean((0, 1)))
+
+    def __call__(self, position: Tensor) -> Tensor:
+        return position + self.change.times(self.factor.solve(position - self.centre))
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [self.change.entries]
+
+    def windows(self, windows: Windows, rows: Tensor | slice) -> Tensor:
+        return self(windows.at(rows)[0])
 
 
 def proposal_tensors(run: Run) -> list[Tensor]:
@@ -50,39 +61,3 @@ def proposal_tensors(run: Run) -> list[Tensor]:
     return [
         tensor for tensor in tensors_in(settings(run.settings.proposal)) if tensor.requires_grad
     ]
-
-
-def rescaling(functional: Functional) -> Rescaling | None:
-    """What this expectation needs, if anything, to depend on the proposal and ``init``."""
-    run = functional.run
-    finite, density, given = run.settings.finite, run.density, run.settings.proposal
-    if not finite and not functional.lag:
-        return None
-    moving_start = finite and run.origin.requires_grad
-    factor = walk_factor(run.stepper.proposal)
-    if factor is None:
-        if moving_start or proposal_tensors(run) or uses_parameters(run):
-            case = "horizon='finite'" if finite else "lag > 0"
-            raise ValueError(
-                f"With {case} the expectation depends on the proposal and the start, and this "
-                f"{type(run.stepper.proposal).__name__} or its start depends on tensors that "
-                "require grad. Only RandomWalk is differentiated: use it, detach those tensors, "
-                "or ask for a stationary expectation with lag=0."
-            )
-        return None
-    if not moving_start and not proposal_tensors(run):
-        return None
-    check_smooth(functional)
-    centre = density.start if finite else run.tape.states.mean((0, 1)).expand_as(density.start)
-    with torch.enable_grad():
-        entries = factor.entries
-        if isinstance(given, RandomWalk) and not given._adapts:
-            entries = given._entries(density.start, density.layout)
-        if not torch.equal(entries, factor.entries):
-            raise changed_error("The proposal's scale")
-        shift = (
-            run.origin - run.origin.detach() if moving_start else torch.zeros_like(density.start)
-        )
-        return Rescaling(
-            factor, Factor(entries - entries.detach()), centre, shift, density.first_chain
-        )

@@ -23,6 +23,8 @@ from .alternatives import follow
 from .batches import autocorrelation_time
 from .branches import Branches
 from .functional import STORED_NUMBERS, Functional
+from .motion import Motion
+from .replay import Replay
 from .rescaling import Rescaling
 
 Index = Tensor | slice
@@ -37,8 +39,8 @@ class Terms(ABC):
     step: Tensor
     chunk_rows: int
 
-    def __init__(self, functional: Functional, rescale: Rescaling | None) -> None:
-        self.functional, self.run, self.rescale = functional, functional.run, rescale
+    def __init__(self, functional: Functional, motion: Motion | None) -> None:
+        self.functional, self.run, self.motion = functional, functional.run, motion
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -55,15 +57,15 @@ class Terms(ABC):
 class Pathwise(Terms):
     """The ordinary gradient of ``f`` on the primal draws."""
 
-    def __init__(self, functional: Functional, rescale: Rescaling | None) -> None:
-        super().__init__(functional, rescale)
+    def __init__(self, functional: Functional, motion: Motion | None) -> None:
+        super().__init__(functional, motion)
         self.chain, self.step = functional.windows.chain, functional.windows.step - 1
         self.chunk_rows = functional.cost.chunk_rows
 
     def _terms(self, rows: Index) -> Tensor:
         windows, chain_ids = self.functional.windows.at(rows)
-        if self.rescale is not None:
-            windows = self.rescale(windows, chain_ids)
+        if self.motion is not None:
+            windows = self.motion.windows(self.functional.windows, rows)
         return self.functional.of_chains(windows, chain_ids)
 
     def weights(self, rows: Index) -> Tensor:
@@ -89,8 +91,8 @@ class AtPoints(Terms):
     def _terms(self, rows: Index) -> Tensor:
         states, chain, taped = self._points(rows)
         position, chain_ids = states[:, : self.run.tape.dim], self.run.tape.chain_ids[chain]
-        if self.rescale is not None:
-            position = self.rescale(position, chain_ids)
+        if isinstance(self.motion, Rescaling):
+            position = self.motion(position)
         log_prob, values = self.integrand(position, *self.run.density.rows(chain_ids))
         if not agree(log_prob.detach(), taped):
             raise changed_error("log_prob")
@@ -125,15 +127,18 @@ class Coupled(Stochastic):
     def __init__(
         self,
         functional: Functional,
-        rescale: Rescaling | None,
+        motion: Motion | None,
         keep: float | str,
         thrift: float = 1,
     ) -> None:
-        super().__init__(functional, rescale)
+        super().__init__(functional, motion)
         first_step = 0 if self.run.settings.finite else functional.windows.first_transition
-        self.branches = Branches.choose(self.run, first_step, keep, thrift)
+        scored = isinstance(motion, Replay) and motion.terms.score.requires_grad
+        self.branches = Branches.choose(self.run, first_step, keep, thrift, scored)
         self.chain, self.step = self.branches.chain, self.branches.step
         self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2
+        if isinstance(motion, Replay):
+            self.chunk_rows = max(len(self), 1)
         self._weight = self.branches.weight / functional.windows.per_chain
 
     def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
@@ -142,9 +147,14 @@ class Coupled(Stochastic):
     def _join(self, values: Tensor) -> Tensor:
         return self.branches.join(values)
 
+    def _terms(self, rows: Index) -> Tensor:
+        if isinstance(self.motion, Replay):
+            return self.motion.terms.of(self.branches[rows])[:, None]
+        return super()._terms(rows)
+
     @cached_property
     def _totals(self) -> Tensor:
-        # Checkpoints compare each chunk with the tape again, but a lone chunk has none.
+        # A chunk is compared with the tape again when it is rebuilt, which the first never is.
         self._terms(slice(0, self.chunk_rows))
         return follow(self.functional, self.branches, self.functional.evaluate)
 

@@ -80,10 +80,13 @@ class Windows:
 
         A greater ``width`` than ``dim`` takes the taped gradients too.
         """
+        index = self.places(rows)
+        flat = self._states.flatten(0, 1)[:, : width or self.tape.dim]
+        windows = flat.index_select(0, index.view(-1)).view(len(index), self.lag + 1, -1)
+        return windows, self.tape.chain_ids[self.chain[rows]]
+
+    def places(self, rows: Tensor | slice) -> Tensor:
+        """``(rows, lag + 1)``: the flat indices of some windows' states."""
         chain, length = self.chain[rows], self._states.shape[1]
         newest = chain * length + self.step[rows] + (length - self.tape.steps - 1)
-        index = newest[:, None] - torch.arange(0, self.span + 1, self.thin, device=chain.device)
-        windows = self._states.flatten(0, 1)[:, : width or self.tape.dim].index_select(
-            0, index.view(-1)
-        )
-        return windows.view(len(chain), self.lag + 1, -1), self.tape.chain_ids[chain]
+        return newest[:, None] - torch.arange(0, self.span + 1, self.thin, device=chain.device)

@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     ACCEPT = 1
     COUPLE = 2
     PRUNE = 3
+    START = 4
 
 
 @dataclass(frozen=True)

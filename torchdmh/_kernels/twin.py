@@ -89,7 +89,7 @@ def _completed(
     return torch.cat([own.candidates, extra], 1), correction
 
 
-def _decide(
+def decide(
     proposed: Tensor, current: Tensor, correction: Tensor | None, log_uniform: Tensor
 ) -> tuple[Tensor, Tensor]:
     correction = torch.zeros_like(proposed) if correction is None else correction
@@ -123,7 +123,7 @@ def _advance(r: Primal, log_prob: Tensor | None = None, extra: Tensor | None = N
         step, row = r.cursor[chain], chain * r.nodes + node
         here, after = (chain, step), (chain, step + 1)
         extra = None if correction is None else correction[row]
-        outcome, ratio = _decide(log_prob[row], tape.log_prob[here], extra, tape.log_uniform[here])
+        outcome, ratio = decide(log_prob[row], tape.log_prob[here], extra, tape.log_uniform[here])
         accepted = outcome == Outcome.ACCEPTED
         tape.outcome[here], tape.log_ratio[here] = outcome, ratio
         tape.proposals[here], tape.proposed_log_prob[here] = whole[row], log_prob[row]
@@ -163,7 +163,7 @@ def _settle(r: Sweep, log_prob: Tensor, extra: Tensor | None, values: Tensor) ->
 
     going = active & (live.step < tape.steps) & (live.age < r.cap)
     step = live.step.clamp(max=tape.steps - 1)
-    outcome, _ = _decide(log_prob, live.log_prob, correction, tape.log_uniform[live.chain, step])
+    outcome, _ = decide(log_prob, live.log_prob, correction, tape.log_uniform[live.chain, step])
     apart = going & (live.streak == 0)
     accepted = apart & (outcome == Outcome.ACCEPTED)
     r.counters[2] |= (apart & (outcome == Outcome.INFINITE)).any()

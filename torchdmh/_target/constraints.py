@@ -24,14 +24,14 @@ def declared_support(distribution: Any) -> constraints.Constraint | None:
     return None if support is None or is_dependent(support) else support
 
 
-def _base(constraint: Any) -> Any:
+def innermost(constraint: Any) -> Any:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
 def is_unbounded(constraint: Any) -> bool:
-    return isinstance(_base(constraint), type(constraints.real))
+    return isinstance(innermost(constraint), type(constraints.real))
 
 
 def satisfied(constraint: Any, value: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def satisfied(constraint: Any, value: Tensor) -> Tensor:
 
 def filler(support: Any, like: Tensor) -> Tensor:
     """A point inside ``support``, with ``like``'s dtype, that broadcasts with it."""
-    base = _base(support)
+    base = innermost(support)
     shape = like.shape[like.dim() - base.event_dim :]
     zeros = torch.zeros(shape, dtype=like.dtype, device=like.device)
     if base.is_discrete and base.event_dim:

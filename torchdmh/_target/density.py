@@ -17,7 +17,8 @@ from .checks import check_rowwise
 from .cost import Cost
 from .distributions import Checks, Failure, Rule, install
 from .layout import Context, Layout
-from .replay import replayed
+from .modes import eagerly
+from .playback import played_back
 from .support import within_support
 
 Rows = tuple[Tensor, ...]
@@ -72,6 +73,21 @@ def infinite_density_error(where: str) -> ValueError:
     )
 
 
+def own_variable(position: Tensor) -> Tensor:
+    """A tensor to differentiate in, which keeps any graph that ``position`` has."""
+    return (
+        position.view_as(position) if position.requires_grad else position.detach().requires_grad_()
+    )
+
+
+def slopes(value: Tensor, positions: list[Tensor], *, graph: bool) -> list[Tensor]:
+    """Each row's gradient, which is zero where the value does not depend on the position."""
+    found: Any = [None] * len(positions)
+    if value.requires_grad:
+        found = torch.autograd.grad(value.sum(), positions, create_graph=graph, allow_unused=True)
+    return [torch.zeros_like(x) if y is None else y for x, y in zip(positions, found, strict=True)]
+
+
 def compiled(
     name: str | None, function: Callable[..., Rows], *inputs: Tensor
 ) -> Callable[..., Rows] | None:
@@ -92,7 +108,7 @@ class Density:
         self._needs_grad, self._compiles = False, False
         self._exempt: frozenset[Rule] = frozenset()
         self._compiled: Callable[..., Rows] | None = None
-        self._replays: dict[str, Callable[..., Rows]] = {}
+        self._playbacks: dict[str, Callable[..., Rows]] = {}
 
     @cached_property
     def labels(self) -> list[str]:
@@ -100,7 +116,12 @@ class Density:
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code does not travel, so an unpickled density runs eagerly."""
-        return {**vars(self), "_compiled": None, "_replays": {}}
+        return {**vars(self), "_compiled": None, "_playbacks": {}}
+
+    @property
+    def inputs(self) -> Rows:
+        """The start, and then the context."""
+        return self.start, *self.context.tensors
 
     def rows(self, chain_ids: Tensor) -> Rows:
         """The context of the chains with these global indices."""
@@ -137,30 +158,29 @@ class Density:
     def of_chains(self, position: Tensor, chain_ids: Tensor) -> Tensor:
         return self(position, *self.rows(chain_ids))
 
-    def _checked(self, *inputs: Tensor) -> Tensor:
+    def quick(self, *inputs: Tensor) -> Tensor:
+        """The same values, with a graph to the state alone."""
         return within_support(self._quick, *inputs, exempt=self._exempt)
 
     def _eager_value(self, position: Tensor, *rows: Tensor) -> Rows:
-        return (self._checked(position, *rows).double().contiguous(),)
+        return (self.quick(position, *rows).double().contiguous(),)
 
     def _eager_value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
-            value, grad = self._checked(position, *rows), None
-            if value.requires_grad:
-                (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
-        grad = torch.zeros_like(position) if grad is None else grad
+            value = self.quick(position, *rows)
+            (grad,) = slopes(value, [position], graph=False)
         # Any drift that is a function of the state is valid, so a cusp just gets none.
         return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
 
     def _without_layers(self, function: Callable[..., Rows]) -> Callable[..., Rows]:
-        """A model's quick twin is replayed, without vmap or autograd."""
+        """A model's quick twin is played back, without vmap or autograd."""
         if self.model.quick_log_prob is None:
             return function
-        if function.__name__ not in self._replays:
-            found = replayed(function, (self.start, *self.context.tensors))
-            self._replays[function.__name__] = found or function
-        return self._replays[function.__name__]
+        if function.__name__ not in self._playbacks:
+            found = played_back(function, self.inputs)
+            self._playbacks[function.__name__] = found or function
+        return self._playbacks[function.__name__]
 
     @property
     def _value(self) -> Callable[..., Rows]:
@@ -174,26 +194,23 @@ class Density:
         return self._eager_value_and_grad(*inputs)[1:]
 
     def with_slope(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density and its gradient in the state, both with a graph to the parameters."""
-        position = position.detach().requires_grad_()
-        value, grad = self(position, *rows), None
-        if value.requires_grad:
-            (grad,) = torch.autograd.grad(
-                value.sum(), position, create_graph=True, allow_unused=True
-            )
-        return value, torch.zeros_like(position) if grad is None else grad
+        """The log density and its gradient in the state, both with a graph."""
+        position = own_variable(position)
+        # Code from a user's torch.compile has no second backward pass.
+        with eagerly():
+            value = self(position, *rows)
+        return value, slopes(value, [position], graph=True)[0]
 
     def slope(self) -> Callable[..., Rows]:
         """Makes ``(gradient,)`` without a graph, for a hot loop whose proposal does not need it."""
-        inputs = self.start, *self.context.tensors
-        fast = self.is_compiled and compiled(None, self._eager_slope, *inputs)
+        fast = self.is_compiled and compiled(None, self._eager_slope, *self.inputs)
         return fast or self._without_layers(self._eager_slope)
 
     def prepare(self, *, needs_grad: bool, compile: bool) -> None:
         self._needs_grad, self._compiles = needs_grad, compile
         if compile:
             eager = self._eager_value_and_grad if needs_grad else self._eager_value
-            self._compiled = compiled("log_prob", eager, self.start, *self.context.tensors)
+            self._compiled = compiled("log_prob", eager, *self.inputs)
 
     def with_model(self, model: Model, start: Tensor) -> Density:
         """The same target in other coordinates, prepared alike."""
@@ -221,7 +238,7 @@ class Density:
     @cached_property
     def eager_cost(self) -> Cost:
         with torch.no_grad():
-            return Cost.measure(self._eager_value, self.start, *self.context.tensors)
+            return Cost.measure(self._eager_value, *self.inputs)
 
     @property
     def cost(self) -> Cost:

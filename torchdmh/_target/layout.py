@@ -121,8 +121,12 @@ class Context:
         """What the user's functions receive after the states."""
         return rows if self.keys is None else (dict(zip(self.keys, rows, strict=True)),)
 
+    def versions(self) -> list[int]:
+        """These change when a tensor is changed in place."""
+        return [x._version for x in self.tensors if not x.is_inference()]
+
     def targets(self, like: Tensor) -> Tensor:
-        """Numbers the distinct rows from 0. ``like`` is any integer for each chain."""
+        """Numbers the distinct rows in order of appearance. ``like`` has an integer per chain."""
         target = torch.zeros_like(like)
         for tensor in self.tensors:
             rows = tensor.detach().to_dense().reshape(len(like), -1)
@@ -131,7 +135,9 @@ class Context:
                 # As bytes, so that NaN equals NaN.
                 own = rows.contiguous().view(torch.uint8).unique(dim=0, return_inverse=True)[1]
                 target = (target * len(like) + own.to(like)).unique(return_inverse=True)[1]
-        return target
+        chain = torch.arange(len(like), device=like.device)
+        first = chain.scatter_reduce(0, target, chain, "amin", include_self=False)
+        return first[target].unique(return_inverse=True)[1]
 
     def row(self, chain: int) -> tuple[Any, ...]:
         """The arguments of one chain, without a batch axis."""

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _disable_current_modes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -45,6 +46,11 @@ def eagerly() -> AbstractContextManager[Any]:
     """A user's function runs eagerly inside, even if they compiled it."""
     in_use = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if in_use else nullcontext()
+
+
+def unwatched() -> AbstractContextManager[Any]:
+    """Hides operations from the dispatch modes that record or judge a function."""
+    return _disable_current_modes() if torch._C._len_torch_dispatch_stack() else nullcontext()
 
 
 class ProbeMode(TorchFunctionMode):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._target.layout import Layout
+from .._target.layout import Context, Layout
 from ._random import Random
 
 
@@ -51,24 +52,35 @@ class Target:
     """The log density of a batch of chains: ``target(position)`` is a ``Point``."""
 
     def __init__(
-        self, evaluate: Callable[..., tuple[Tensor, ...]], context: tuple[Tensor, ...] = ()
+        self,
+        evaluate: Callable[..., tuple[Tensor, ...]],
+        context: tuple[Tensor, ...] = (),
+        keys: tuple[str, ...] | None = None,
     ) -> None:
-        self._evaluate, self._context = evaluate, context
+        self._evaluate, self._context, self._keys = evaluate, context, keys
 
     def __call__(self, position: Tensor) -> Point:
         return Point(position, *self._evaluate(position, *self._context))
 
     def __getitem__(self, rows: Tensor) -> Target:
         """The target of some rows, for evaluating only those."""
-        return Target(self._evaluate, tuple(tensor[rows] for tensor in self._context))
+        other = copy.copy(self)
+        other._context = tuple(tensor[rows] for tensor in self._context)
+        return other
+
+    @property
+    def context(self) -> Any:
+        """These rows of the context, as ``log_prob`` gets them, or ``None``."""
+        return Context(self._keys).arguments(self._context)[0] if self._context else None
 
 
 class Proposal(ABC):
     """The base class for a proposal and its coupling.
 
     States are flat, ``(batch, dim)``; a dict's entries are joined in the order of ``init``. Both
-    methods run without a graph, on batches of any size, and must take all their randomness from
-    ``rng``. Set ``needs_grad`` to have each ``Point`` carry the log density's gradient.
+    methods run on batches of any size, and must take all their randomness from ``rng``. For the
+    gradient of a finite run, ``propose`` runs again with a graph. Set ``needs_grad`` to have each
+    ``Point`` carry the log density's gradient.
     """
 
     needs_grad: bool = False
@@ -101,8 +113,16 @@ class Proposal(ABC):
         )
 
     def _prepare(self, start: Tensor, layout: Layout) -> Proposal:
-        """This proposal, checked against the ``(chains, dim)`` states and frozen for one run."""
+        """This proposal, checked against the ``(chains, dim)`` states and frozen for one run.
+
+        Its parameters keep their graph if grad is enabled.
+        """
         return self
+
+    @property
+    def _is_ours(self) -> bool:
+        """Whether ``propose`` runs no code of the user's."""
+        return type(self).propose.__module__.startswith(f"{__package__}.")
 
     def _mixing_time(self, dim: int) -> float:
         """Roughly the steps between independent draws on an easy target."""

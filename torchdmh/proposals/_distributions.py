@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .._target.constraints import declared_support
+from .._target.modes import unwatched
 from ._random import Random
 
 
@@ -39,7 +40,8 @@ class RowDistribution:
         inside = support.check(value).reshape(*rows, -1).all(-1)
         if not inside.all():
             # The distribution would raise on these rows, so they borrow one of its own draws.
-            spare = self.sample(rng[torch.arange(rows[-1])])[0]
+            with torch.no_grad(), unwatched():
+                spare = self.sample(rng[torch.arange(rows[-1])])[0]
             value = torch.where(inside[..., None], position, spare).reshape(value.shape).to(value)
         log_prob = self.distribution.log_prob(value).double().reshape(*rows, -1).sum(-1)
         return log_prob.where(inside, -math.inf)

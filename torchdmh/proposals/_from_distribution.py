@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Callable
 
 import torch
@@ -18,18 +19,34 @@ from ._random import Random
 _ROUNDS, _MOST_DRAWS = 256, 512
 
 
+def _takes_context(fn: Callable[..., Distribution]) -> bool:
+    """A second argument that has a default is the function's own, unless it is named for this."""
+    try:
+        signature = inspect.signature(fn.forward if isinstance(fn, torch.nn.Module) else fn)
+    except (TypeError, ValueError):
+        return False
+    second = [*signature.parameters.values()][1:2]
+    return any(
+        x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)
+        and (x.default is x.empty or x.name == "context")
+        for x in second
+    )
+
+
 class FromDistribution(Proposal):
     """Proposes from ``fn(x)``, a distribution with the batch on its first axis.
 
-    ``x`` is ``(batch, *event)``, or for dict states and Pyro models the flat ``(batch, dim)``. The
-    coupling is maximal: an alternative takes the primal's proposal as often as its own
+    ``x`` is ``(batch, *event)``, or for dict states and Pyro models the flat ``(batch, dim)``. If
+    there is a context and ``fn`` asks for a second argument, it gets the matching rows there.
+
+    The coupling is maximal: an alternative takes the primal's proposal as often as its own
     distribution allows, and otherwise draws from what is left of that distribution.
     """
 
     _layout: Layout
-    _start: Tensor
+    _takes_context: bool
 
-    def __init__(self, fn: Callable[[Tensor], Distribution]) -> None:
+    def __init__(self, fn: Callable[..., Distribution]) -> None:
         if not callable(fn):
             raise TypeError(
                 f"fn must be a function of the state, but it is a {type(fn).__name__}. For one "
@@ -41,27 +58,33 @@ class FromDistribution(Proposal):
         return f"FromDistribution({self.fn!r})"
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
-        own = self._at(current.position)
-        return self._move(current, own, target(own.sample(rng)[0]), rng)
+        own = self._at(current.position, target)
+        return self._move(current, own, own.sample(rng)[0], target, rng)
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
-        own, position = self._at(current.position), primal.proposed.position.clone()
-        log_ratio = own.log_prob(position, rng) - self._at(primal.current.position).log_prob(
-            position, rng
-        )
+        own, position = self._at(current.position, target), primal.proposed.position.clone()
+        log_ratio = own.log_prob(position, rng) - self._at(
+            primal.current.position, target
+        ).log_prob(position, rng)
         rows = (rng.uniform()[:, 0].log() > log_ratio).nonzero()[:, 0]
         if len(rows):
             position[rows] = self._residual(
-                current.position[rows], primal.current.position[rows], position[rows], rng[rows]
+                current.position[rows],
+                primal.current.position[rows],
+                position[rows],
+                target[rows],
+                rng[rows],
             )
-        return self._move(current, own, target(position), rng)
+        return self._move(current, own, position, target, rng)
 
-    def _residual(self, position: Tensor, primal: Tensor, result: Tensor, rng: Random) -> Tensor:
+    def _residual(
+        self, position: Tensor, primal: Tensor, result: Tensor, target: Target, rng: Random
+    ) -> Tensor:
         """Draws, by rejection, from the part of ``fn(position)`` that lies above ``fn(primal)``."""
         rows = torch.arange(len(position), device=position.device)
         for attempt in range(1, _ROUNDS):
             count = min(2**attempt, _MOST_DRAWS)
-            own, other = self._at(position[rows]), self._at(primal[rows])
+            own, other = (self._at(x[rows], target[rows]) for x in (position, primal))
             drawn = own.sample(rng, count)
             log_ratio = other.log_prob(drawn, rng) - own.log_prob(drawn, rng)
             found, first = (rng.uniform(count).T.log() > log_ratio).max(0)
@@ -73,21 +96,26 @@ class FromDistribution(Proposal):
         # primal's proposal.
         return result
 
-    def _move(self, current: Point, own: RowDistribution, proposed: Point, rng: Random) -> Move:
+    def _move(
+        self, current: Point, own: RowDistribution, position: Tensor, target: Target, rng: Random
+    ) -> Move:
+        proposed = target(position)
         # fn need not make sense outside the target's support, where the move is rejected anyway.
         possible = proposed.log_prob.isfinite()
-        back = self._at(torch.where(possible[:, None], proposed.position, current.position))
+        back = self._at(torch.where(possible[:, None], proposed.position, current.position), target)
         correction = back.log_prob(current.position, rng) - own.log_prob(proposed.position, rng)
         return Move(proposed, correction.where(possible, 0))
 
-    def _at(self, position: Tensor) -> RowDistribution:
+    def _at(self, position: Tensor, target: Target) -> RowDistribution:
         state = position if self._layout.keys else self._layout.unflatten(position)
-        return RowDistribution(self.fn(state), position)
-
-    def _example(self) -> Distribution:
-        return self._at(self._start).distribution
+        context = [target.context] if self._takes_context and target.context is not None else []
+        return RowDistribution(self.fn(state, *context), position)
 
     def _prepare(self, start: Tensor, layout: Layout) -> FromDistribution:
         frozen = copy.copy(self)
-        frozen._layout, frozen._start = layout, start[:2]
+        frozen._layout, frozen._takes_context = layout, _takes_context(self.fn)
         return frozen
+
+    @property
+    def _is_ours(self) -> bool:
+        return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -90,12 +91,12 @@ class HMC(MALA):
         final = velocity + jitter * self._half_kick(point, langevin)
         rows = (~langevin[:, 0] & point.log_prob.isfinite()).nonzero()[:, 0]
         if len(rows) and self.num_leapfrog != 1:
-            end, final[rows] = self._leapfrog(
+            end, last = self._leapfrog(
                 select(point, rows), velocity[rows], jitter[rows], target[rows]
             )
-            for whole, part in zip(point, end, strict=True):
-                assert whole is not None and part is not None
-                whole[rows] = part
+            pairs: Any = zip((*point, final), (*end, last), strict=True)
+            *fields, final = (whole.index_copy(0, rows, part) for whole, part in pairs)
+            point = Point(*fields)
         correction = kinetic_loss(momentum, final)
         error = point.log_prob - current.log_prob + correction
         # Such a move would never be accepted anyway, so naming it leaves the kernel as it is.

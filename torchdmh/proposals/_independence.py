@@ -51,3 +51,7 @@ class Independence(Proposal):
 
     def _mixing_time(self, dim: int) -> float:
         return 5
+
+    @property
+    def _is_ours(self) -> bool:
+        return False

@@ -59,10 +59,10 @@ class MALA(Gaussian):
     def _half_kick(self, point: Point, clipped: Tensor | bool = True) -> Tensor:
         """``clipped`` may differ by row, as ``(batch, 1)``."""
         assert point.grad is not None
-        kick = self._factor.transposed_times(point.grad).mul_(0.5)
+        kick = self._factor.transposed_times(point.grad) * 0.5
         if isinstance(clipped, Tensor):
             return torch.where(clipped, kick.clamp(-LARGEST_KICK, LARGEST_KICK), kick)
-        return kick.clamp_(-LARGEST_KICK, LARGEST_KICK) if clipped else kick
+        return kick.clamp(-LARGEST_KICK, LARGEST_KICK) if clipped else kick
 
     def _reflected(self, current: Point, primal: Transition, noise: Tensor, rng: Random) -> Tensor:
         """The alternative's Langevin proposal, given that the primal's used ``noise``."""
@@ -95,12 +95,10 @@ class MALA(Gaussian):
         frozen = copy.copy(self)
         tril = start.new_ones(layout.size)
         if self.scale_tril is not None:
-            frozen.scale_tril = tril = (
-                check_tril(self.scale_tril, layout.size).detach().to(start).clone()
-            )
+            frozen.scale_tril = tril = check_tril(self.scale_tril, layout.size).to(start).clone()
         if self.step_size is not None:
-            frozen.step_size = float(check_positive("step_size", self.step_size).detach())
-            frozen._factor = Factor(frozen.step_size * tril)
+            step = check_positive("step_size", self.step_size).reshape(())
+            frozen.step_size, frozen._factor = float(step.detach()), Factor(step.to(tril) * tril)
         return frozen
 
 

@@ -33,11 +33,11 @@ class Mixture(Proposal):
                 f"but it is {proposals!r}."
             )
         self.weights = (1.0,) * len(self.proposals) if weights is None else weights
-        self._shares = self._checked_shares()
+        self._shares = self._checked_shares().detach()
         self.needs_grad = any(part.needs_grad for part in self.proposals)
 
     def _checked_shares(self) -> Tensor:
-        weights = as_numbers("weights", self.weights).detach().double().cpu()
+        weights = as_numbers("weights", self.weights).double().cpu()
         fits = weights.shape == (len(self.proposals),)
         if not (fits and (weights >= 0).all() and 0 < weights.sum() < torch.inf):
             raise ValueError(
@@ -66,7 +66,11 @@ class Mixture(Proposal):
 
     def _choose(self, rng: Random) -> Tensor:
         uniform = rng.uniform()[:, 0]
-        return torch.bucketize(uniform, self._shares.cumsum(0)[:-1].to(uniform.device))
+        shares = self._shares.to(uniform.device)
+        choice = torch.bucketize(uniform, shares.detach().cumsum(0)[:-1])
+        if shares.requires_grad:
+            rng._add_score(shares[choice].log())
+        return choice
 
     def _joined(
         self, like: Point, choice: Tensor, move: Callable[[Proposal, Tensor], Move]
@@ -97,6 +101,11 @@ class Mixture(Proposal):
 
     def _mixing_time(self, dim: int) -> float:
         return max(part._mixing_time(dim) for part in self.proposals) / float(self._shares.max())
+
+    @property
+    def _is_ours(self) -> bool:
+        # Each part gets a copy of its own rows, and is checked on its own.
+        return type(self).propose is Mixture.propose
 
     @property
     def _evaluations(self) -> float:

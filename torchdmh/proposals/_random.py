@@ -8,6 +8,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from .._kernels import bind
 from .._kernels.records import Noise
+from .._target.modes import unwatched
 
 
 class Random:
@@ -19,11 +20,32 @@ class Random:
 
     def __init__(self, seed: int, chain: Tensor, step: Tensor, tag: Tensor, block: int = 0) -> None:
         self._seed, self._counters, self._block = seed, (chain, step, tag), block
+        # In a replay: the log probabilities of draws that have no graph, and this batch's rows.
+        self._scores: list[tuple[Tensor, Tensor]] | None = None
+        self._rows = chain
 
     def __getitem__(self, rows: Tensor) -> Random:
         """The streams of some rows. Draw no more from the whole batch afterwards."""
         chain, step, tag = (counter[rows] for counter in self._counters)
-        return Random(self._seed, chain, step, tag, self._block)
+        other = Random(self._seed, chain, step, tag, self._block)
+        if self._scores is not None:
+            other._scores, other._rows = self._scores, self._rows[rows]
+        return other
+
+    def _scoring(self) -> Random:
+        self._scores, self._rows = [], torch.arange(len(self._rows), device=self._rows.device)
+        return self
+
+    def _add_score(self, log_prob: Tensor) -> None:
+        if self._scores is not None and log_prob.requires_grad:
+            self._scores.append((self._rows, log_prob.double()))
+
+    def _score(self) -> Tensor:
+        """``(batch,)``: the sum of the scores so far."""
+        total = torch.zeros_like(self._rows, dtype=torch.float64)
+        for rows, log_prob in self._scores or ():
+            total = total.index_add(0, rows, log_prob)
+        return total
 
     def _draw(self, count: int, normal: bool) -> Tensor:
         chain, step, tag = self._counters
@@ -45,8 +67,20 @@ class Random:
         """``count`` draws from a distribution whose first batch axis is the rows.
 
         The shape is ``(count, *batch_shape, *event_shape)``. A family with no inverse CDF is drawn
-        from a private generator, which is reproducible but depends on the whole batch.
+        from a private generator, which is reproducible but depends on the whole batch. In the
+        gradient of a finite run, a draw moves with its distribution if that has ``rsample``, and
+        otherwise counts by its score.
         """
+        if distribution.has_rsample:
+            return self._sample(distribution, count)
+        with torch.no_grad(), unwatched():
+            drawn = self._sample(distribution, count)
+        if self._scores is not None and torch.is_grad_enabled():
+            log_prob = distribution.log_prob(drawn)
+            self._add_score(log_prob.reshape(count, len(self._rows), -1).sum((0, 2)))
+        return drawn
+
+    def _sample(self, distribution: Distribution, count: int) -> Tensor:
         base = distribution
         while isinstance(base, Independent):
             base = base.base_dist
@@ -64,9 +98,10 @@ class Random:
         seed = int((uniform[:, 0] * 2**32).long().sum())
         device = uniform.device
         devices = [] if device.type == "cpu" else [device]
-        with torch.random.fork_rng(devices, device_type=device.type):
+        with torch.random.fork_rng(devices, device_type=device.type), unwatched():
             torch.default_generator.manual_seed(seed)
             for other in devices:
                 state = torch.Generator(other).manual_seed(seed).get_state()
                 torch.get_device_module(other).set_rng_state(state, other)
-            return distribution.sample(torch.Size([count]))
+            draw = distribution.rsample if distribution.has_rsample else distribution.sample
+            return draw(torch.Size([count]))

@@ -107,7 +107,7 @@ class RandomWalk(Gaussian):
         if self._adapts:
             return self
         frozen = copy.copy(self)
-        frozen._factor = Factor(self._entries(start, layout).detach().clone())
+        frozen._factor = Factor(self._entries(start, layout).clone())
         if self.scale_tril is not None:
             frozen.scale_tril = frozen._factor.entries
         elif isinstance(self.scale, Tensor):

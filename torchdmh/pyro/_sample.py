@@ -83,7 +83,7 @@ class Posterior:
             start, batching = find_start(program, init, num_chains, rows)
         chooses_effort = settings.proposal is None and "thin" not in options
         if settings.proposal is None:
-            # Only a random walk has finite-horizon gradients.
+            # A finite run never adapts, and a walk's gradient asks the least of the density.
             settings = replace(settings, proposal=RandomWalk() if settings.finite else MALA())
         return cls(program, batching, start, context, settings, seed, chooses_effort)
 

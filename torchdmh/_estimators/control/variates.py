@@ -14,7 +14,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._target.modes import eagerly
 from ..batches import Groups
 from ..functional import Functional, chunks
 from ..jacobian import Columns, flat_grad, real_size
@@ -48,9 +47,7 @@ class Slopes(AtPoints):
         return draws.states, draws.chain, self.run.tape.log_prob.take(draws.index)
 
     def integrand(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
-        # Code from a user's torch.compile has no second backward pass.
-        with eagerly():
-            return self.run.density.with_slope(position, *rows)
+        return self.run.density.with_slope(position, *rows)
 
 
 class _Block(NamedTuple):

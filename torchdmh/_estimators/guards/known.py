@@ -8,11 +8,10 @@ def _names(text: str) -> frozenset[str]:
 
 
 # Continuous with a continuous slope wherever they are finite, and with a second backward pass.
-# A few have a point where they are not, as sqrt has at 0, which is left to the numerical check.
 SMOOTH = _names("""
-    add sub rsub mul div neg reciprocal pow sqrt rsqrt hypot addcmul addcdiv lerp
+    add sub rsub mul div neg reciprocal pow addcmul addcdiv lerp
     exp exp2 expm1 log log2 log10 log1p xlogy special_xlog1py logaddexp logaddexp2
-    sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh sinc deg2rad rad2deg
+    sin cos tan sinh cosh tanh atan asinh atanh sinc deg2rad rad2deg
     erf erfc erfinv special_erfcx special_ndtri special_log_ndtr lgamma mvlgamma digamma polygamma
     i0 special_i0e special_i1 special_i1e
     sigmoid logit log_sigmoid_forward softplus silu gelu mish celu glu _softmax _log_softmax
@@ -31,7 +30,12 @@ SMOOTH = _names("""
     where masked_fill masked_select masked_scatter index _unsafe_index index_select gather take
     embedding index_put _index_put_impl index_add index_copy index_fill scatter scatter_add
     slice_scatter select_scatter diagonal_scatter
+    tanh_backward sigmoid_backward softplus_backward gelu_backward log_sigmoid_backward
+    _softmax_backward_data _log_softmax_backward_data slice_backward select_backward
 """)
+
+# Smooth but for a point, which an argument may touch: sqrt(x * x) is abs(x).
+SINGULAR = _names("sqrt rsqrt hypot asin acos acosh")
 
 # Continuous, with a kink where the result stops being the first argument.
 KINKS = _names("""
@@ -44,6 +48,9 @@ KINKED = _names("""
     amax amin max min aminmax sort topk median kthvalue cummax cummin max_pool2d_with_indices
     hardsigmoid hardswish softshrink linalg_vector_norm dist _cdist_forward _pdist_forward
 """)
+
+# The kinks of neural networks. Each may be too faint to see, but there are many.
+ACTIVATIONS = _names("relu leaky_relu _prelu_kernel elu hardtanh max_pool2d_with_indices")
 
 # Constant between jumps.
 STEPS = _names("sign sgn round floor ceil trunc floor_divide heaviside")

@@ -1,23 +1,24 @@
-"""What a gradient that passes through the proposal needs."""
+"""What a gradient that passes through the proposal needs of the proposal itself."""
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._engine.rows import spread, to_point
-from ..._engine.run import Run
-from ..._kernels.records import Outcome
+from ..._kernels.records import Tape
 from ..._target.cost import tensors_in
+from ..._target.density import Density
 from ..._target.modes import ProbeMode
-from ...proposals import Random, Target
+from ...proposals import FromDistribution, Independence, Mixture, Proposal, Random, Target
 from ...proposals._mixture import leaves
-from ..functional import Functional
+from .continuity import segments
+from .operations import Flaw, findings
 from .smoothness import is_smooth
 
-_SEGMENTS = 512
+_SPY_ROWS, _AUDIT_ROWS = 16, 256
 
 
 class _ParameterSpy(ProbeMode):
@@ -38,51 +39,67 @@ class _ParameterSpy(ProbeMode):
         return result
 
 
-def uses_parameters(run: Run) -> bool:
-    tape, proposal = run.tape, run.stepper.proposal
-    if proposal.needs_grad and run.fingerprint.with_graph().requires_grad:
-        return True
-    current = to_point(tape.states[:, 0], tape.log_prob[:, 0], tape.dim)
+def _try(
+    proposal: Proposal, density: Density, position: Tensor, rows: tuple[Tensor, ...], seed: int
+) -> list[Tensor]:
+    """All that one proposal gives, on a standard normal in place of the target."""
 
-    def constant(position: Tensor) -> tuple[Tensor, ...]:
-        """The accept step is differentiated already, so the target must not count here."""
-        value = current.log_prob.new_zeros(len(position))
-        return (value, torch.zeros_like(position)) if proposal.needs_grad else (value,)
+    def normal(position: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        value = -0.5 * position.double().square().sum(1)
+        return (value, -position) if proposal.needs_grad else (value,)
 
-    zeros = torch.zeros_like(tape.chain_ids)
+    target, chain = Target(normal, rows, density.context.keys), torch.arange(len(position))
+    counters = (chain.to(position.device),) * 3
+    rng = Random(seed, *counters)._scoring()
+    point, correction = proposal.propose(target(position.clone()), target, rng)
+    return [point.position, rng._score(), *([] if correction is None else [correction])]
+
+
+def _weighs(proposal: Proposal) -> bool:
+    return isinstance(proposal, Mixture) and (
+        proposal._shares.requires_grad or any(map(_weighs, proposal.proposals))
+    )
+
+
+def uses_parameters(proposal: Proposal, density: Density) -> bool:
+    """Apart from those of the target."""
+    position = density.start[:_SPY_ROWS]
+    with torch.enable_grad():
+        rows = tuple(tensor[:_SPY_ROWS] for tensor in density.context.tensors)
     with _ParameterSpy() as spy:
         for part in leaves(proposal):
-            part.propose(current, Target(constant), Random(0, tape.chain_ids, zeros, zeros))
-    return spy.found
+            _try(part, density, position, rows, 0)
+    return spy.found or _weighs(proposal)
 
 
-def check_smooth(functional: Functional) -> None:
-    run, windows = functional.run, functional.windows
-    count = min(_SEGMENTS, run.density.eager_cost.chunk_rows, functional.cost.chunk_rows)
-    rows = spread(len(windows), count, windows.chain.device)
-    a, chain_ids = windows.at(rows)
-    # Proposals cross boundaries that the chains themselves seldom do.
-    here = windows.chain[rows], windows.step[rows] - 1
-    b = a.clone()
-    b[:, 0] = run.tape.proposals[here]
-    b[::2] = windows.at(rows.roll(1))[0][::2]
+def _flaw(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> str | None:
+    a, b, chain_ids = segments(tape, _AUDIT_ROWS)
+    seeds = itertools.count()
 
-    def mixed(states: Tensor) -> Tensor:
-        values = functional.of_chains(states, chain_ids)
-        sizes = functional.fingerprint.values.abs().amax(0)
-        return values @ (
-            torch.arange(values.shape[1]).to(values).add(1).sqrt() / sizes.where(sizes > 0, 1)
-        )
+    def outputs(position: Tensor, seed: int) -> Tensor:
+        parts = _try(proposal, density, position, density.rows(chain_ids), seed)
+        return torch.column_stack([part.double() for part in parts])
 
-    if run.tape.outcome.max() > Outcome.ACCEPTED:
-        fault = "log_prob is -inf or NaN at some proposals"
-    elif not is_smooth(lambda x: run.density.of_chains(x, chain_ids), a[:, 0], b[:, 0]):
-        fault = "log_prob has a jump, or a part that autograd cannot see"
-    elif not is_smooth(mixed, a, b):
-        fault = "f has a jump, or a part that autograd cannot see"
-    else:
-        return
-    raise ValueError(
-        "A gradient in a random walk's scale or start needs log_prob and f to be continuous and "
-        f"differentiable in the state, but {fault}. Detach the scale and init, or smooth it."
-    )
+    found = findings(
+        lambda x: outputs(x, next(seeds)), a, b, state_moves=moves, parameters_move=True
+    )[0]
+    if any(x.flaw is Flaw.HIDDEN for x in found):
+        return "hides part of its dependence on the state or on a parameter from autograd"
+    jump = "has a jump in the state or in a parameter"
+    # A distribution's own choices, as of a spline's knot, show in its density at the state.
+    described = isinstance(proposal, (Independence, FromDistribution))
+    if any(x.flaw is Flaw.JUMP and not x.state and not described for x in found):
+        return jump
+    doubtful = moves and any(x.flaw in (Flaw.JUMP, Flaw.UNKNOWN) for x in found)
+    return jump if doubtful and not is_smooth(lambda x: outputs(x, 0).sum(1), a, b) else None
+
+
+def check_replayable(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> None:
+    """``moves`` says whether the states have a graph."""
+    for part in leaves(proposal):
+        if not part._is_ours and (found := _flaw(part, density, tape, moves)):
+            raise ValueError(
+                f"The gradient of this run passes through the proposal, but {type(part).__name__} "
+                f"{found}, which would bias it. Make each discrete choice with rng.sample, whose "
+                "score is then used, and detach tensors before the proposal gets them."
+            )

@@ -49,7 +49,7 @@ def rare_states_matter(functional: Functional) -> bool:
 
 def unvisited_states_matter(run: Run) -> bool:
     """Whether some parameter's gradient rests on proposals that are hardly ever accepted."""
-    branches = Branches.every(run, run.burn)
+    branches = Branches.every(run.tape, run.fingerprint.values, run.burn)
     size = branches.weight.abs()
     rare = int((improbable := size < _UNVISITED).sum())
     if rare in (0, len(size)):

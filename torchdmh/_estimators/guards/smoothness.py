@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._target.density import slopes
 from ..._target.stand_ins import StandIns, multipliers
 
 _BISECTIONS = 14
@@ -70,11 +71,9 @@ def is_smooth(function: Callable[[Tensor], Tensor], a: Tensor, b: Tensor) -> boo
     def sloped(position: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             position = position.detach().requires_grad_()
-            value, grad = function(position), None
-            if value.requires_grad:
-                (grad,) = torch.autograd.grad(value.sum(), position, allow_unused=True)
-        grad = torch.zeros_like(position) if grad is None else grad.nan_to_num(0, 0, 0)
-        return value.detach(), grad
+            value = function(position)
+            (grad,) = slopes(value, [position], graph=False)
+        return value.detach(), grad.nan_to_num(0, 0, 0)
 
     return roughest(sloped, a, b, _BISECTIONS) is not None
 

@@ -6,6 +6,8 @@ see all of how the density's gradient depends on the parameters.
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 
 from ..._engine.rows import spread, take_rows
@@ -15,7 +17,7 @@ from ..._kernels.records import Outcome
 from ...proposals._reach import Reach, reach
 from ..control.folds import FOLDS, Folds
 from ..functional import Functional
-from .operations import audit
+from .operations import Flaw, findings
 from .rarity import unvisited_states_matter
 from .smoothness import kink_moves, roughest
 
@@ -24,6 +26,13 @@ _PROBES, _SEGMENTS = 512, 128
 # furthest is then about 8 standard deviations out, beyond which a wall would not matter.
 _OUTWARDS = 1.2
 _STEIN_GROUPS, _MOST_STANDARD_ERRORS = 32, 7
+# A singular point is left to the check of values against slopes.
+_CAUSES = {
+    Flaw.JUMP: "log_prob has a wall or a jump ({})",
+    Flaw.KINK: "log_prob has a kink that moves with a parameter ({})",
+    Flaw.HIDDEN: "part of log_prob's gradient in the state bypasses autograd ({})",
+    Flaw.UNKNOWN: "log_prob uses {}, which is not known to be smooth",
+}
 
 
 def wrong_kind(functional: Functional, *, trust_proposal: bool) -> str | None:
@@ -31,7 +40,7 @@ def wrong_kind(functional: Functional, *, trust_proposal: bool) -> str | None:
     if run.settings.finite or functional.lag:
         what = "lag > 0" if functional.lag else "a finite horizon"
         return f"they hold under the target alone, and not with {what}"
-    found = reach(run.stepper.proposal)
+    found = reach(run.stepper.proposal, run.density)
     if found is Reach.DISCRETE or not run.tape.states.is_floating_point():
         return "the states are discrete"
     if found is Reach.UNKNOWN and not trust_proposal:
@@ -55,9 +64,15 @@ def too_few_chains(folds: Folds) -> str | None:
 def _operations(folds: Folds) -> str | None:
     density, draws = folds.run.density, folds.draws(most=_PROBES)
     far = draws.position.lerp(folds.partners(draws).position, -_OUTWARDS)
-    size = density.eager_cost.chunk_rows
-    parts = (x.split(size) for x in (draws.position, far, draws.chain_ids))
-    return next(filter(None, (audit(density, *part) for part in zip(*parts, strict=True))), None)
+    parts = (x.split(density.eager_cost.chunk_rows) for x in (draws.position, far, draws.chain_ids))
+    for a, b, chain_ids in zip(*parts, strict=True):
+        found, finite = findings(partial(density.of_chains, chain_ids=chain_ids), a, b)
+        if not finite:
+            return "the density has a wall: log_prob is -inf or NaN not far from the draws"
+        for flaw, operation, _, parameter in found:
+            if flaw in _CAUSES and (parameter or flaw is not Flaw.KINK):
+                return _CAUSES[flaw].format(operation)
+    return None
 
 
 def _values_against_slopes(run: Run) -> str | None:
@@ -100,4 +115,4 @@ def broken_identity(folds: Folds, *, coupled: bool) -> str | None:
         return fault
     if coupled and unvisited_states_matter(run):
         return "a parameter acts on rare states, which only the plain coupled estimator sees"
-    return _confined(folds) if reach(run.stepper.proposal) is Reach.UNKNOWN else None
+    return _confined(folds) if reach(run.stepper.proposal, run.density) is Reach.UNKNOWN else None

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torchdmh._target.replay import replayed
+from torchdmh._target.playback import played_back
 
 from ..helpers import randn
 
@@ -29,12 +29,12 @@ def several_results(x):
 
 @pytest.mark.parametrize("function", [with_gradient, written_through_a_view, several_results])
 @pytest.mark.parametrize("rows", [1, 2, 3, 100])
-def test_a_replay_gives_the_same_values_for_any_batch(function, rows):
+def test_a_playback_gives_the_same_values_for_any_batch(function, rows):
     x = randn(3, rows, seed=1).T
     torch.testing.assert_close(
-        replayed(function, [randn(5, 3)])(x), function(x), rtol=0, atol=1e-15
+        played_back(function, [randn(5, 3)])(x), function(x), rtol=0, atol=1e-15
     )
 
 
-def test_a_function_that_reads_the_state_is_not_replayed():
-    assert replayed(lambda x: (x * float(x[0, 0]),), [randn(5, 3)]) is None
+def test_a_function_that_reads_the_state_is_not_played_back():
+    assert played_back(lambda x: (x * float(x[0, 0]),), [randn(5, 3)]) is None

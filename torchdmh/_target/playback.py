@@ -59,8 +59,8 @@ def _straight(recording: Recording, captured: list[Tensor]) -> Batched:
     return names["run"]
 
 
-def replayed(function: Batched, inputs: Sequence[Tensor]) -> Batched | None:
-    """``function`` without a graph, or ``None`` if it cannot be replayed."""
+def played_back(function: Batched, inputs: Sequence[Tensor]) -> Batched | None:
+    """``function`` without a graph, or ``None`` if it cannot be played back."""
     probe = resized(inputs, _CHECK_ROWS)
     try:
         recording, captured = record_any_size(function, inputs)

@@ -1,0 +1,1 @@
+"""Annealed importance sampling, and the gradient of its mean log weight."""

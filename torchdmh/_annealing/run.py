@@ -1,0 +1,199 @@
+"""One annealing run: its start-up checks, its loop and the record that it leaves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.progress import Progress
+from .._engine.run import first_chain_of
+from .._errors import check_count, name_chains, warn
+from .._estimators.guards.proposals import uses_parameters
+from .._kernels.records import Outcome, Purpose
+from .._target.checks import Fingerprint, changed_error, check_rowwise
+from .._target.density import Density, Model, infinite_density_error
+from .._target.layout import Context, Layout, split
+from .._target.modes import exact_mode
+from ..proposals import Proposal
+from .bridge import Base, Bridge
+from .kernels import Kernels, check_proposals, default_proposal, has_slope
+from .pilot import pilot
+from .steps import Step, Streams, take_step
+
+NUM_CHAINS = 256
+_FINGERPRINT_ROWS, _END_WITHIN = 16, 1e-5
+
+
+@dataclass(frozen=True)
+class History:
+    """What a gradient needs."""
+
+    bridge: Bridge
+    kernels: Kernels
+    proposals: list[Proposal]
+    betas: Tensor  # (num_steps + 1,) from 0 to 1, with the schedule's graph
+    streams: Streams
+    steps: list[Step]
+    fingerprint: Fingerprint
+    versions: list[int]  # of the context
+    progress: bool | None
+
+    def verify(self) -> None:
+        if self.bridge.density.context.versions() != self.versions:
+            raise changed_error("log_prob")
+        self.fingerprint.verify()
+
+
+@dataclass(frozen=True)
+class Result:
+    log_weights: Tensor  # (chains,), float64
+    draws: Tensor
+    acceptance_rate: Tensor
+    targets: Tensor | None  # which distinct row of the context each chain has
+    history: History | None  # if anything requires grad
+
+
+def _betas(schedule: Any, num_steps: int) -> Tensor:
+    if schedule is None:
+        return torch.arange(num_steps + 1, dtype=torch.float64) / num_steps
+    try:
+        betas = torch.as_tensor(schedule, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"schedule must be a tensor or numbers, but it is {schedule!r}.") from None
+    if betas.shape == (num_steps + 1,) and betas[0] == 0:
+        betas = betas[1:]
+    if betas.shape != (num_steps,):
+        raise ValueError(
+            f"schedule has shape {tuple(betas.shape)}; it must have a temperature for each of the "
+            f"{num_steps} steps, which may follow a first 0."
+        )
+    betas = torch.cat([betas.new_zeros(1), betas])
+    if not ((betas.diff() >= 0).all() and (betas[-1] - 1).abs() <= _END_WITHIN):
+        raise ValueError(
+            f"schedule must rise from 0 or more to 1, but it is {betas[1:].tolist()}. To learn it, "
+            "use logits.softmax(0).cumsum(0)."
+        )
+    # Rounding must not leave the last density short of the target.
+    return torch.cat([betas[:-1], betas[-1:] + (1 - betas[-1:]).detach()])
+
+
+def _context(context: Any, num_chains: int | None) -> tuple[Context, int]:
+    if num_chains is not None:
+        chains = check_count("num_chains", num_chains)
+    else:
+        first = None if context is None else split("context", context)[1][0]
+        chains = len(first) if first is not None and first.dim() and len(first) else NUM_CHAINS
+    return Context.of(context, chains), chains
+
+
+def _any_draw(base: Base) -> Tensor:
+    """For its dtype and device. It leaves torch's generator alone."""
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices):
+        return base.whole.sample()
+
+
+def _check_start(density: Density, base: Base) -> Tensor:
+    """Returns both ends' sum, with its graph. The target may be -inf: that is a weight of 0."""
+    # The first call has a graph, so that whatever it caches has one too.
+    with torch.enable_grad():
+        log_prob = density(density.start.clone(), *density.context.tensors)
+        if not log_prob.isfinite().any():
+            density.check_start()
+        total = log_prob + base.log_prob(*density.inputs)
+    if (log_prob == torch.inf).any():
+        raise infinite_density_error(f"the start of {name_chains(log_prob == torch.inf)}")
+    density.check_rowwise()
+    if density.context:
+        rows = (tensor.clone() for tensor in density.inputs)
+        check_rowwise("base", base.log_prob, *rows)
+    return total
+
+
+def anneal_chains(
+    log_prob: Any,
+    given_base: Any,
+    num_steps: int,
+    *,
+    num_chains: int | None,
+    schedule: Any,
+    proposal: Any,
+    context: Any,
+    seed: int,
+    compile: bool,
+    progress: bool | None,
+) -> Result:
+    wants_graph, model = torch.is_grad_enabled(), Model.of(log_prob)
+    check_proposals(proposal, num_steps)
+    rows, chains = _context(context, num_chains)
+    with exact_mode(torch.device("cpu"), grad=True):
+        live = Base(given_base, rows, chains)
+    like = _any_draw(live)
+    betas = _betas(schedule, num_steps).to(like.device)
+    with exact_mode(like.device):
+        base, first_chain = live.again(), first_chain_of(chains)
+        streams = Streams(seed, first_chain + torch.arange(chains, device=like.device))
+        start = base.draw(streams(0, Purpose.START)).to(like.dtype).contiguous()
+        density = Density(model, Layout(None, (base.shape,)), rows, start, first_chain)
+        learns = (_check_start(density, live).requires_grad or betas.requires_grad) and wants_graph
+        if proposal is None:
+            proposal = default_proposal(density, base, streams.chain_ids, learns)
+
+        kernels, frozen = Kernels(proposal, num_steps), betas.detach()
+        if (family := kernels.family(density)) is not None:
+            scout = Bridge(density, base, sloped=has_slope(density) or proposal.needs_grad)
+            kernels = replace(kernels, tunings=pilot(scout, family, frozen[1:], streams))
+        proposals = kernels.make(density)
+        if wants_graph and not learns:
+            with torch.enable_grad():
+                distinct = {id(part): part for part in kernels.make(density)}.values()
+            learns = any(uses_parameters(part, density) for part in distinct)
+        sloped = any(part.needs_grad for part in proposals)
+        bridge = Bridge(density, base, sloped=sloped, compile=compile)
+
+        ends, steps, narrow = bridge.ends(*density.inputs), [], False
+        log_weights, accepted = torch.zeros_like(ends.gap), torch.zeros_like(ends.gap)
+        with Progress(progress, "annealing", num_steps) as bar:
+            for index, (part, rise) in enumerate(
+                zip(proposals, frozen.diff().tolist(), strict=True)
+            ):
+                log_weights += rise * ends.gap if rise else 0
+                step = take_step(
+                    bridge, part, frozen[index + 1], ends, rows.tensors, streams, index
+                )
+                ends, accepted = step.after, accepted + (step.outcome == Outcome.ACCEPTED)
+                # Outside the base's support, the gap is +inf just where the target has mass.
+                narrow = narrow or bool((step.proposed.gap == torch.inf).any())
+                steps += [step] * learns
+                bar.advance(1)
+        if narrow:
+            warn(
+                "The target has mass outside the base's support, which the weights leave out. Use "
+                "a base that covers the whole target."
+            )
+
+        history = None
+        if learns:
+            probe = ends.position[:_FINGERPRINT_ROWS], streams.chain_ids[:_FINGERPRINT_ROWS]
+            fingerprint = Fingerprint.take("log_prob or the base", bridge.between, *probe)
+            history = History(
+                bridge,
+                kernels,
+                proposals,
+                betas,
+                streams,
+                steps,
+                fingerprint,
+                rows.versions(),
+                progress,
+            )
+        return Result(
+            log_weights.nan_to_num(-torch.inf, torch.inf, -torch.inf),
+            density.layout.unflatten(ends.position),
+            accepted / num_steps,
+            rows.targets(streams.chain_ids) if rows else None,
+            history,
+        )
