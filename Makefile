@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/python -m torchdmh.examples.bodyfat
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -40,15 +40,17 @@ def _problem(
     return log_prob, base, schedule, log_step.exp()
 
 
-def _anneal(values: Tensor, steps: int, seed: int, chains: int = CHAINS) -> dmh.Annealed:
+def _anneal(
+    values: Tensor, steps: int, seed: int, chains: int = CHAINS, compile: bool = False
+) -> dmh.Annealed:
     log_prob, base, schedule, step = _problem(values, steps)
-    options = {"num_chains": chains, "seed": seed, "progress": False}
+    options = {"num_chains": chains, "seed": seed, "progress": False, "compile": compile}
     return dmh.anneal(log_prob, base, steps, schedule=schedule, proposal=dmh.MALA(step), **options)
 
 
-def _ours(steps: int, seed: int) -> Tensor:
+def _ours(steps: int, seed: int, compile: bool = False) -> Tensor:
     values = VALUES.clone().requires_grad_()
-    return torch.autograd.grad(_anneal(values, steps, seed).bound(), values)[0]
+    return torch.autograd.grad(_anneal(values, steps, seed, compile=compile).bound(), values)[0]
 
 
 def _by_hand(kind: str, steps: int, seed: int) -> Tensor:
@@ -96,7 +98,7 @@ def _finite_difference(steps: int, size: float = 0.04) -> list[str]:
 
 
 def _compare(steps: int) -> tuple[list[list[object]], list[object]]:
-    methods = {"ours": _ours} | {
+    methods = {"ours": _ours, "compiled": partial(_ours, compile=True)} | {
         kind: partial(_by_hand, kind) for kind in ("dropped", "baseline", "to go")
     }
     runs: dict[str, list[tuple[float, Tensor]]] = {name: [] for name in methods}
@@ -107,7 +109,7 @@ def _compare(steps: int) -> tuple[list[list[object]], list[object]]:
     grads = {name: torch.stack([x[1] for x in found]) for name, found in runs.items()}
     variance = {name: CHAINS * found.var(0) for name, found in grads.items()}
     cost = {name: variance[name] * seconds[name] for name in methods}
-    gain = cost["baseline"].minimum(cost["to go"]) / cost["ours"]
+    best = cost["baseline"].minimum(cost["to go"])
     rows: list[list[object]] = [
         [
             steps,
@@ -115,7 +117,7 @@ def _compare(steps: int) -> tuple[list[list[object]], list[object]]:
             difference,
             *(f"{grads[key][:, index].mean():.2f}" for key in ("ours", "dropped")),
             *(float(variance[key][index]) for key in ("ours", "baseline", "to go")),
-            float(gain[index]),
+            *(float((best / cost[key])[index]) for key in ("ours", "compiled")),
         ]
         for index, (name, difference) in enumerate(
             zip(NAMES, _finite_difference(steps), strict=True)
@@ -127,7 +129,18 @@ def _compare(steps: int) -> tuple[list[list[object]], list[object]]:
 def main() -> None:
     rows, times = zip(*map(_compare, (5, 20, 60)), strict=True)
     header = ["temperatures", "parameter", "finite difference", "ours", "accept term dropped"]
-    header += ["variance: ours", "REINFORCE", "with reward-to-go", "our accuracy per second"]
-    report("The annealed bound's gradient", header, [row for part in rows for row in part])
-    header = ["temperatures", "ours", "accept term dropped", "REINFORCE", "with reward-to-go"]
+    header += ["variance: ours", "REINFORCE", "with reward-to-go", "eager", "compiled"]
+    report(
+        "The bound's gradient, and our accuracy per second over the better REINFORCE",
+        header,
+        [row for part in rows for row in part],
+    )
+    header = [
+        "temperatures",
+        "ours",
+        "compiled",
+        "accept term dropped",
+        "REINFORCE",
+        "with reward-to-go",
+    ]
     report(f"Milliseconds for {CHAINS:,} chains", header, times)

@@ -2,9 +2,9 @@ import pytest
 import torch
 
 import torchdmh as dmh
-from torchdmh.examples import energy, ising, latent
+from torchdmh.examples import autoencoder, digits, energy, ising, latent, learned_sampler
 
-from .helpers import assert_matches
+from .helpers import assert_matches, mean_and_error
 
 pytestmark = pytest.mark.slow
 
@@ -30,5 +30,30 @@ def test_the_latent_model_reaches_least_squares():
 
 def test_gradient_ascent_finds_the_ising_peak():
     grid = torch.linspace(2.2, 2.5, 61, dtype=torch.float64)
-    peak = max(grid, key=lambda temperature: ising.exact_heat_capacity(12, temperature).item())
-    assert ising.ascend(chains=128)[-1] == pytest.approx(peak.item(), abs=0.06)
+    peak = max(grid, key=lambda temperature: ising.exact_heat_capacity(6, temperature).item())
+    assert ising.ascend(6, steps=250)[-1] == pytest.approx(peak.item(), abs=0.06)
+
+
+def test_the_autoencoder_learns_by_each_objective():
+    images, held_out = digits.load()
+    assert (images.shape, held_out.shape) == ((1500, 64), (297, 64))
+    shares = images.mean(0).clamp(1e-3, 1 - 1e-3)
+    independent = torch.distributions.Bernoulli(shares).log_prob(held_out).sum(1).mean()
+    for objective in autoencoder.OBJECTIVES:
+        model = autoencoder.train(objective, images, epochs=2)
+        assert autoencoder.log_likelihood(model, held_out, 10, 4) > independent - 2
+
+
+def test_dropping_the_accept_term_keeps_the_bound_s_value():
+    torch.manual_seed(0)
+    model, images = autoencoder.Autoencoder(), digits.load()[0][:1].expand(400, -1)
+    gaps = torch.stack(
+        [(model.annealed(images) - model.dropped(images)).detach() for _ in range(10)]
+    )
+    assert_matches(mean_and_error(gaps), 0, 0.05)
+
+
+def test_a_learned_sampler_has_a_tighter_bound():
+    before, after = (learned_sampler.learn(6, iterations) for iterations in (0, 30))
+    bounds = [learned_sampler.run(*found, 4000, seed=99).bound() for found in (before, after)]
+    assert bounds[0] / 2 < bounds[1] < 0

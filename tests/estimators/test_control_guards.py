@@ -63,7 +63,7 @@ def wall(x, value, at):
 
 # As a function of one coordinate and the parameter, and a word of the refusal.
 HAZARDS = {
-    "half-normal": (lambda x, t: dist.HalfNormal(t).log_prob(x), "wall"),
+    "half-normal": (lambda x, t: dist.HalfNormal(t, False).log_prob(x), "wall"),
     "wall": (lambda x, t: wall(x, bell(x, t), 0), "wall"),
     "far wall": (lambda x, t: wall(x, bell(x, t), -2), "wall"),
     "NaN wall": (lambda x, t: bell(x, t) + 0 * (x + 1).sqrt(), "wall"),
@@ -88,6 +88,7 @@ HAZARDS = {
     "faint detach": (lambda x, t: bell(x, t) + 0.002 * t * x.data, "bypasses"),
     "no_grad": (lambda x, t: bell(x, t) + 0.002 * t * ungraded(x), "bypasses"),
     "NumPy": (lambda x, t: bell(x, t) + 0.002 * t * torch.tensor(x.detach().numpy()), "out of"),
+    "NumPy that fails": (lambda x, t: t * x + torch.from_numpy(-0.5 * x.numpy() ** 2), "failed"),
     "custom backward": (lambda x, t: bell(Scaled.apply(x, 0.99), t), "bypasses"),
     "no second backward": (lambda x, t: -0.5 * Square.apply(x - t), "bypasses"),
     "hook": (lambda x, t: bell(hooked(x), t), "hook"),
@@ -118,7 +119,7 @@ def assert_stays_off(chains, theta, word, exact, stderr_below=0.03, **options):
     (grad,) = torch.autograd.grad(chains.expectation(f, **options), theta)
     torch.testing.assert_close(grad, plain.value, rtol=1e-3, atol=1e-4)
     for degree in (1, 2):
-        with pytest.raises(ValueError, match=f"control={degree} .*{word}"):
+        with pytest.raises(ValueError, match=f"control={degree} .*({word})"):
             chains.gradient(f, theta, control=degree, **options)
         with pytest.raises(ValueError, match=word):
             chains.expectation(f, control=degree, **options)

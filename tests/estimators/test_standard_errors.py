@@ -18,7 +18,9 @@ def test_coverage_and_the_variance_of_the_mix(chains, steps):
             gaussian(theta), randn(chains, seed=seed), steps, warmup=0, proposal=WALK, seed=seed
         )
         for name in ESTIMATORS:
-            results[name].append(torch.stack(run.gradient(None, theta, estimator=name)))
+            results[name].append(
+                torch.stack(run.gradient(None, theta, estimator=name, control=None))
+            )
     variance = {}
     for name, estimates in results.items():
         value, stderr = torch.stack(estimates).T

@@ -246,15 +246,38 @@ def test_checkpoints_along_time_change_nothing(monkeypatch, proposal):
         return torch.autograd.grad(run.bound(), wrt)
 
     expected = grads()
-    monkeypatch.setattr(Cost, "chunk_rows", 60)
+    monkeypatch.setattr(Cost, "chunk_rows", 20)
     torch.testing.assert_close(grads(), expected, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.slow
-def test_compiling_changes_nothing(recwarn):
-    eager, fast = (autoencoder(proposal=dmh.MALA(0.7), compile=x) for x in (False, True))
-    grads = [torch.autograd.grad(run.bound(), wrt) for run, wrt in (eager, fast)]
-    torch.testing.assert_close(*grads, rtol=1e-3, atol=1e-4)
+@pytest.mark.parametrize(("steps", "kind"), [(4, dmh.MALA), (16, dmh.MALA), (16, dmh.RandomWalk)])
+def test_compiling_changes_nothing(monkeypatch, recwarn, steps, kind):
+    def grads(compile, seed):
+        torch.manual_seed(seed)
+        encoder, decoder = nn.Linear(3, 2).double(), nn.Linear(2, 3).double()
+        data, sizes, logits = (
+            randn(*x, seed=seed).requires_grad_() for x in [(50, 3), [steps], [steps]]
+        )
+        tied = 2 * decoder.bias
+        run = dmh.anneal(
+            lambda z, y: gaussian()(z) - (y - decoder(z).tanh() - tied).square().sum(1),
+            lambda y: dist.Normal(encoder(y), 0.8),
+            steps,
+            schedule=logits.softmax(0).cumsum(0),
+            proposal=[kind(size) for size in (sizes / 3).exp()],
+            context=data,
+            seed=seed,
+            compile=compile,
+        )
+        wrt = [data, sizes, logits, *encoder.parameters(), *decoder.parameters()]
+        return torch.autograd.grad(run.bound(per_chain=True) @ randn(50), wrt)
+
+    expected = [grads(False, seed) for seed in (0, 1)]
+    if steps == 16:
+        monkeypatch.delattr(bound, "_replayed")
+        monkeypatch.delattr(alternatives, "settle")
+    torch.testing.assert_close([grads(True, seed) for seed in (0, 1)], expected)
     assert not [x for x in recwarn if x.category is dmh.PerformanceWarning]
 
 

@@ -155,14 +155,14 @@ def test_checkpoints_along_time_change_nothing_and_free_their_activations(monkey
         return (torch.autograd.grad(mean, wrt), errors), held
 
     expected, all_held = results()
-    monkeypatch.setattr(Cost, "chunk_rows", 250)
+    monkeypatch.setattr(Cost, "chunk_rows", 30)
     found, held = results()
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-4)
     assert held < all_held / 4
 
 
 def test_a_graph_that_is_never_used_is_freed_without_the_collector(monkeypatch):
-    monkeypatch.setattr(Cost, "chunk_rows", 250)
+    monkeypatch.setattr(Cost, "chunk_rows", 30)
     gc.disable()
     try:
         chains, _ = encoded()

@@ -97,7 +97,7 @@ def test_body_fat_matches_every_reference_entry(prior):
             entry, abs=3e-6
         )
         for key in ("mean", "prior", "likelihood"):
-            assert_matches(getattr(report, key)[name], entry[key], 0.025 * entry["sd"])
+            assert_matches(getattr(report, key)[name], exact[key][index], 0.025 * entry["sd"])
         assert report.sd[name].item() == pytest.approx(entry["sd"], rel=0.03)
     assert report.conflicts == (["wrist"] if prior == "original" else [])
     assert report.summary()["wrist"]["flag"] == ("conflict" if prior == "original" else "")

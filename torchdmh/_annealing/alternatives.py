@@ -17,7 +17,7 @@ from .._kernels.records import Outcome, Purpose
 from ..proposals import Transition
 from .bridge import Ends, Tempered
 from .run import History
-from .steps import Streams, point_for, settle
+from .steps import Streams, check_finite, point_for, settle
 
 # An alternative reaches the age t with probability _YOUTH / t.
 _YOUTH = 16
@@ -27,15 +27,20 @@ def _advanced(history: History, index: int, chain: Tensor, age: Tensor, before: 
     step, proposal = history.steps[index], history.proposals[index]
     beta, density = history.betas[index + 1].detach(), history.bridge.density
     streams = Streams(history.streams.seed, history.streams.chain_ids[chain])
-    primal = Transition(
-        step.before.rows(chain).at(beta),
-        step.proposed.rows(chain).at(beta),
-        streams(index, Purpose.PROPOSE),
-    )
-    target = Tempered(history.bridge, beta, density.rows(streams.chain_ids))
-    own = streams(index, age << 4 | Purpose.COUPLE)
-    move = proposal.couple(point_for(proposal, before, beta), primal, target, own)
-    return settle(proposal, move, before, target, step.log_uniform[chain]).after
+    rows, tag = density.rows(streams.chain_ids), age << 4 | Purpose.COUPLE
+    fused, found = history.fused, None
+    if fused is not None:
+        found = fused.advanced(index, step, chain, streams(index, tag).uniform(), before, rows)
+    if found is None:
+        current, proposed = (ends.rows(chain).at(beta) for ends in (step.before, step.proposed))
+        primal = Transition(current, proposed, streams(index, Purpose.PROPOSE))
+        target = Tempered(history.bridge, beta, rows)
+        move = proposal.couple(
+            point_for(proposal, before, beta), primal, target, streams(index, tag)
+        )
+        found = settle(proposal, move, before, target, step.log_uniform[chain])[-2:]
+    check_finite(found[0])
+    return found[1]
 
 
 def follow(history: History, branches: Branches, other_start: Ends | None) -> tuple[Tensor, Tensor]:
@@ -59,7 +64,9 @@ def follow(history: History, branches: Branches, other_start: Ends | None) -> tu
     with Progress(history.progress, "alternatives", len(steps)) as progress:
         for index, step in enumerate(steps):
             own, age = chain[owner], index - born[owner]
-            apart = (ends.position != step.before.position[own]).any(1) & (age <= life[owner])
+            apart = (ends.position != step.before.position.index_select(0, own)).any(1) & (
+                age <= life[owner]
+            )
             rows = apart.nonzero()[:, 0]
             owner, own, age, ends = owner[rows], own[rows], age[rows], ends.rows(rows)
             weight = rises[index] * (age / youth[owner]).clamp(min=1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,16 +17,18 @@ from .._estimators.guards.proposals import check_replayable, uses_parameters
 from .._estimators.guards.walls import warn_if_support_moves
 from .._estimators.replay import Terms, Transitions, pinned
 from .._kernels.records import Purpose, Tape
+from .._target.checks import changed_error
 from .._target.modes import exact_mode
 from ..proposals import Proposal
 from .alternatives import follow
 from .bridge import Bridge, Ends, Tempered
+from .fused import factor_of
 from .run import History
 from .steps import tape_of
 
 # A branch point is followed with this many times its acceptance probability, and at least the
 # floor.
-_KEEP_SCALE, _KEEP_FLOOR = 1.0, 1 / 32
+_KEEP_SCALE, _KEEP_FLOOR = 1.5, 1 / 32
 
 
 def _step(
@@ -41,12 +45,76 @@ def _step(
     return after, terms, after.gap
 
 
-def _check_proposals(history: History, proposals: list[Proposal], tape: Tape, moves: bool) -> None:
+def _check(history: History, proposals: list[Proposal], tape: Tape, moves: bool) -> None:
     density = history.bridge.density
     # A list mostly holds one kind of proposal with other numbers.
     for proposal in {type(part): part for part in proposals[:-1]}.values():
         if not proposal._is_ours and (moves or uses_parameters(proposal, density)):
             check_replayable(proposal, density, tape, moves)
+    if moves:
+        follows_slope = any(part.needs_grad for part in proposals[:-1])
+        rows = density.eager_cost.chunk_rows
+        check_density(history.bridge.between, tape, rows, follows_slope=follows_slope)
+    else:
+        warn_if_support_moves(history.bridge.between, tape, proposals[0], warn)
+
+
+class _Graph(NamedTuple):
+    """One way from the log weights and the log ratios back to the parameters."""
+
+    weights: Tensor  # the log weights, with their graph if they have one of their own
+    moves: bool  # whether the states depend on a parameter
+    scored: bool
+    tensors: Callable[[Branches], list[Tensor]]
+    # From the branch points, the chains' cotangents and the branch points' to those of the tensors.
+    cotangents: Callable[[Branches, Tensor, Tensor], list[Tensor]]
+
+
+def _replayed(
+    history: History, tape: Tape, bridge: Bridge, proposals: list[Proposal], first: Ends
+) -> _Graph:
+    gaps: list[Tensor] = []
+    last, terms, transitions = first, None, Transitions(tape)
+    # The last transition comes after the last term of the weight.
+    if tape.steps > 1:
+        step = partial(_step, transitions, bridge, proposals, history.betas[1:].unbind())
+        cost = bridge.density.eager_cost
+        last, terms, gaps = transitions.run(step, first, tape.steps - 1, cost, proposals[0])
+    return _Graph(
+        torch.stack([first.gap, *gaps], 1) @ history.betas.diff(),
+        last.position.requires_grad,
+        terms is not None and terms.score.requires_grad,
+        lambda branches: [] if terms is None else [terms.of(branches)],
+        lambda _, __, weights: [] if terms is None else [weights],
+    )
+
+
+def _fused(history: History, proposals: list[Proposal], first: Ends) -> _Graph | None:
+    fused, steps = history.fused, history.steps
+    with torch.no_grad():
+        parameters = None if fused is None else fused.parameters(steps[0])
+    if fused is None or parameters is None:
+        return None
+    factors = [factor_of(part) for part in proposals[:-1]]
+    if not all(map(torch.equal, factors, map(factor_of, history.proposals))):
+        raise changed_error("The proposal's scale")
+    context = [x for x in history.bridge.density.context.tensors if x.is_floating_point()]
+    # MALA's drift depends on everything that the density does.
+    movers = [
+        first.position,
+        *factors,
+        *[history.betas, *context, *parameters] * history.bridge.sloped,
+    ]
+
+    def cotangents(branches: Branches, directions: Tensor, weights: Tensor) -> list[Tensor]:
+        dense = directions.new_zeros(len(steps), len(directions))
+        return fused.sweep(
+            steps, directions, dense.index_put_((branches.step, branches.chain), weights)
+        )
+
+    tensors = [*first.tensors, *context, *parameters, history.betas, *factors]
+    moves = any(tensor.requires_grad for tensor in movers)
+    return _Graph(first.gap.detach(), moves, False, lambda _: tensors, cotangents)
 
 
 def with_gradient(history: History, log_weights: Tensor) -> Tensor:
@@ -59,51 +127,36 @@ def with_gradient(history: History, log_weights: Tensor) -> Tensor:
     history.verify()
     density, streams, device = history.bridge.density, history.streams, log_weights.device
     tape = tape_of(history.steps, streams)
-    transitions = Transitions(tape)
     with exact_mode(device, grad=True):
         bridge, proposals = history.bridge.with_graph(), history.kernels.make(density)
         rng = streams(0, Purpose.START)._scoring()
         start = pinned(bridge.base.draw(rng).to(density.start), density.start)
         first, start_score = bridge.ends(start, *density.context.tensors), rng._score()
-        gaps: list[Tensor] = []
-        last, terms = first, None
-        # The last transition comes after the last term of the weight.
-        if tape.steps > 1:
-            step = partial(_step, transitions, bridge, proposals, history.betas[1:].unbind())
-            last, terms, gaps = transitions.run(
-                step, first, tape.steps - 1, density.eager_cost, proposals[0]
-            )
-        weights = torch.stack([first.gap, *gaps], 1) @ history.betas.diff()
+        graph = _fused(history, proposals, first) or _replayed(
+            history, tape, bridge, proposals, first
+        )
+    _check(history, proposals, tape, graph.moves)
 
-    moves, rows = last.position.requires_grad, density.eager_cost.chunk_rows
-    _check_proposals(history, proposals, tape, moves)
-    if moves:
-        follows_slope = any(part.needs_grad for part in proposals[:-1])
-        check_density(history.bridge.between, tape, rows, follows_slope=follows_slope)
-    else:
-        warn_if_support_moves(history.bridge.between, tape, proposals[0], warn)
-
-    scored = terms is not None and terms.score.requires_grad
-    branches = Branches.every(tape, history.fingerprint.values, 0, scored)
+    branches = Branches.every(tape, history.fingerprint.values, 0, graph.scored)
     branches = branches[(branches.step < tape.steps - 1).nonzero()[:, 0]]
     branches = branches.pruned((_KEEP_SCALE * branches.weight.abs()).clamp(_KEEP_FLOOR, 1))
+    cotangents, has_score = graph.cotangents, start_score.requires_grad
 
     @cache
     def excess() -> tuple[Tensor, Tensor]:
         other = None
         # A start that has only a score takes another draw as its baseline.
-        if start_score.requires_grad:
+        if has_score:
             position = history.bridge.base.draw(streams(1, Purpose.START)).to(density.start)
             other = history.bridge.ends(position, *density.context.tensors)
         return follow(history, branches, other)
 
     def weigh(directions: Tensor) -> list[Tensor]:
         totals, from_start = excess()
-        of_start = -from_start * directions if len(from_start) else torch.zeros_like(directions)
-        return [branches.weight * totals * directions[branches.chain], of_start]
+        weights = branches.weight * totals * directions[branches.chain]
+        of_start = -from_start * directions if has_score else torch.zeros_like(directions)
+        return [of_start, *cotangents(branches, directions, weights)]
 
     with exact_mode(device, grad=True):
-        at_branches = log_weights[:0] if terms is None else terms.of(branches)
-        return Perturbation.apply(
-            pinned(weights, log_weights), history.verify, weigh, at_branches, start_score
-        )
+        values, tensors = pinned(graph.weights, log_weights), graph.tensors(branches)
+        return Perturbation.apply(values, history.verify, weigh, start_score, *tensors)

@@ -28,17 +28,21 @@ class Ends(NamedTuple):
     base_slope: Tensor | None = None
     gap_slope: Tensor | None = None
 
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [field for field in self if field is not None]
+
     def at(self, beta: Tensor) -> Point:
-        log_prob = torch.addcmul(self.base, self.gap, beta)
+        log_prob = self.base + beta * self.gap
         if self.base_slope is None or self.gap_slope is None:
             return Point(self.position, log_prob)
-        return Point(self.position, log_prob, torch.addcmul(self.base_slope, self.gap_slope, beta))
+        return Point(self.position, log_prob, self.base_slope + beta * self.gap_slope)
 
     def rows(self, rows: Tensor) -> Ends:
-        return Ends(*(x.index_select(0, rows) for x in self if x is not None))
+        return Ends(*(x.index_select(0, rows) for x in self.tensors))
 
     def joined(self, other: Ends) -> Ends:
-        return Ends(*(torch.cat([x, y]) for x, y in zip(self, other, strict=True) if x is not None))  # type: ignore[list-item]
+        return Ends(*map(torch.cat, zip(self.tensors, other.tensors, strict=True)))
 
 
 class Base:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,10 +20,11 @@ from .._target.density import Density, Model, infinite_density_error
 from .._target.layout import Context, Layout, split
 from .._target.modes import exact_mode
 from ..proposals import Proposal
-from .bridge import Base, Bridge
+from .bridge import Base, Bridge, Ends
+from .fused import FusedSteps, is_fusible
 from .kernels import Kernels, check_proposals, default_proposal, has_slope
 from .pilot import pilot
-from .steps import Step, Streams, take_step
+from .steps import Step, Streams, check_finite, take_step
 
 NUM_CHAINS = 256
 _FINGERPRINT_ROWS, _END_WITHIN = 16, 1e-5
@@ -40,6 +43,7 @@ class History:
     fingerprint: Fingerprint
     versions: list[int]  # of the context
     progress: bool | None
+    fused: FusedSteps | None
 
     def verify(self) -> None:
         if self.bridge.density.context.versions() != self.versions:
@@ -113,6 +117,39 @@ def _check_start(density: Density, base: Base) -> Tensor:
     return total
 
 
+def _loop(
+    advance: Callable[[int, Ends], Step],
+    ends: Ends,
+    betas: Tensor,
+    progress: bool | None,
+    *,
+    keep_all: bool,
+) -> tuple[list[Step], Tensor, Tensor]:
+    """All the steps or the last, the log weights, and the acceptance rates."""
+    steps: deque[Step] = deque(maxlen=None if keep_all else 1)
+    log_weights, accepted = torch.zeros_like(ends.gap), torch.zeros_like(ends.gap)
+    rises, narrow = betas.diff().tolist(), False
+    with Progress(progress, "annealing", len(rises)) as bar:
+        for index, rise in enumerate(rises):
+            log_weights += rise * ends.gap if rise else 0
+            steps.append(step := advance(index, ends))
+            check_finite(step.outcome)
+            ends, accepted = step.after, accepted + (step.outcome == Outcome.ACCEPTED)
+            # Outside the base's support, the gap is +inf just where the target has mass.
+            narrow = narrow or bool((step.proposed.gap == torch.inf).any())
+            bar.advance(1)
+    if narrow:
+        warn(
+            "The target has mass outside the base's support, which the weights leave out. Use a "
+            "base that covers the whole target."
+        )
+    return (
+        list(steps),
+        log_weights.nan_to_num(-torch.inf, torch.inf, -torch.inf),
+        accepted / len(rises),
+    )
+
+
 def anneal_chains(
     log_prob: Any,
     given_base: Any,
@@ -152,48 +189,27 @@ def anneal_chains(
                 distinct = {id(part): part for part in kernels.make(density)}.values()
             learns = any(uses_parameters(part, density) for part in distinct)
         sloped = any(part.needs_grad for part in proposals)
-        bridge = Bridge(density, base, sloped=sloped, compile=compile)
+        bridge, fused = Bridge(density, base, sloped=sloped), None
+        first = bridge.ends(*density.inputs)
+        if compile and is_fusible(proposals):
+            fused = FusedSteps(bridge, proposals, frozen, streams)
+        if compile and (fused is None or fused.step(0, first) is None):
+            bridge, fused = Bridge(density, base, sloped=sloped, compile=True), None
 
-        ends, steps, narrow = bridge.ends(*density.inputs), [], False
-        log_weights, accepted = torch.zeros_like(ends.gap), torch.zeros_like(ends.gap)
-        with Progress(progress, "annealing", num_steps) as bar:
-            for index, (part, rise) in enumerate(
-                zip(proposals, frozen.diff().tolist(), strict=True)
-            ):
-                log_weights += rise * ends.gap if rise else 0
-                step = take_step(
-                    bridge, part, frozen[index + 1], ends, rows.tensors, streams, index
-                )
-                ends, accepted = step.after, accepted + (step.outcome == Outcome.ACCEPTED)
-                # Outside the base's support, the gap is +inf just where the target has mass.
-                narrow = narrow or bool((step.proposed.gap == torch.inf).any())
-                steps += [step] * learns
-                bar.advance(1)
-        if narrow:
-            warn(
-                "The target has mass outside the base's support, which the weights leave out. Use "
-                "a base that covers the whole target."
+        def advance(index: int, ends: Ends) -> Step:
+            step = fused and fused.step(index, ends)
+            return step or take_step(
+                bridge, proposals[index], frozen[index + 1], ends, rows.tensors, streams, index
             )
 
-        history = None
+        steps, log_weights, accepted = _loop(advance, first, frozen, progress, keep_all=learns)
+        last, history = steps[-1].after.position, None
         if learns:
-            probe = ends.position[:_FINGERPRINT_ROWS], streams.chain_ids[:_FINGERPRINT_ROWS]
+            probe = last[:_FINGERPRINT_ROWS], streams.chain_ids[:_FINGERPRINT_ROWS]
             fingerprint = Fingerprint.take("log_prob or the base", bridge.between, *probe)
+            checks = fingerprint, rows.versions()
             history = History(
-                bridge,
-                kernels,
-                proposals,
-                betas,
-                streams,
-                steps,
-                fingerprint,
-                rows.versions(),
-                progress,
+                bridge, kernels, proposals, betas, streams, steps, *checks, progress, fused
             )
-        return Result(
-            log_weights.nan_to_num(-torch.inf, torch.inf, -torch.inf),
-            density.layout.unflatten(ends.position),
-            accepted / num_steps,
-            rows.targets(streams.chain_ids) if rows else None,
-            history,
-        )
+        targets = rows.targets(streams.chain_ids) if rows else None
+        return Result(log_weights, density.layout.unflatten(last), accepted, targets, history)

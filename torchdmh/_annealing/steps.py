@@ -24,10 +24,7 @@ class Step(NamedTuple):
     log_ratio: Tensor
     log_uniform: Tensor
     outcome: Tensor
-
-    @property
-    def after(self) -> Ends:
-        return chosen(self.outcome == Outcome.ACCEPTED, self.proposed, self.before)
+    after: Ends
 
 
 @dataclass(frozen=True)
@@ -52,11 +49,16 @@ def settle(
     proposal: Proposal, move: Move, before: Ends, target: Tempered, log_uniform: Tensor
 ) -> Step:
     point, correction = check_move(proposal, move, before.position)
-    current = torch.addcmul(before.base, before.gap, target.beta)
+    current = before.base + target.beta * before.gap
     outcome, log_ratio = decide(point.log_prob, current, correction, log_uniform)
+    proposed = target.ends_of(point.position)
+    after = chosen(outcome == Outcome.ACCEPTED, proposed, before)
+    return Step(before, proposed, log_ratio, log_uniform, outcome, after)
+
+
+def check_finite(outcome: Tensor) -> None:
     if outcome.max() == Outcome.INFINITE:
         raise infinite_density_error("a proposal")
-    return Step(before, target.ends_of(point.position), log_ratio, log_uniform, outcome)
 
 
 def take_step(
@@ -86,7 +88,7 @@ def tape_of(steps: Sequence[Step], streams: Streams, first_step: int = 0) -> Tap
 
     states, log_prob = stacked([*(step.before for step in steps), steps[-1].after])
     proposals, proposed = stacked([step.proposed for step in steps])
-    rest = (torch.stack(field, 1) for field in zip(*(step[2:] for step in steps), strict=True))
+    rest = (torch.stack(field, 1) for field in zip(*(step[2:5] for step in steps), strict=True))
     chains, _, dim = states.shape
     sizes = chains, len(steps), dim, dim, streams.seed, first_step
     return Tape(*sizes, streams.chain_ids, states, proposals, log_prob, proposed, *rest)

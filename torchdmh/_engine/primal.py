@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -127,11 +126,6 @@ class Stepper:
             _PASSES_WITH_GRADIENT if self.proposal.needs_grad else 1
         )
         return passes * (cost.call + rows * cost.row)
-
-    def call_cost(self, tape: Tape) -> float:
-        """The part of that which no row adds to, less what speculation saves."""
-        nodes = self._nodes(tape, Start.acceptance) if fused(self.proposal).kind is Kind.WALK else 1
-        return self.step_cost(0) / math.log2(1 + nodes)
 
     def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
         primal = _primal(tape, Fused(), [[0, -1, -1, -1]], cursor)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._target.modes import exact_mode
 from .._target.rebuilding import Rebuilder
+from .._target.stand_ins import leaves_of
 from .control.choice import choose_control
 from .functional import Functional, chunks
 from .guards.moving_jumps import warn_if_jump_moves
@@ -61,22 +62,6 @@ def _graph(terms: Terms) -> Tensor:
     return torch.cat(_in_chunks(terms, terms))
 
 
-def _leaves(tensor: Tensor) -> list[Tensor]:
-    """Those that ``tensor`` was computed from. Its own graph may have been used up."""
-    found, seen, nodes = (
-        [tensor] * (tensor.is_leaf and tensor.requires_grad),
-        set(),
-        [tensor.grad_fn],
-    )
-    while nodes:
-        node: Any = nodes.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            found += [node.variable] if hasattr(node, "variable") else []
-            nodes += [parent for parent, _ in node.next_functions]
-    return found
-
-
 def _perturbation(
     functional: Functional, motion: Motion | None, method: Method, per_chain: bool
 ) -> tuple[Weigh, list[Tensor]] | None:
@@ -102,7 +87,8 @@ def differentiable_means(functional: Functional, method: Method, per_chain: bool
     target = run.fingerprint.with_graph()
     in_f = functional.fingerprint.with_graph().requires_grad
     # An expectation under the target does not depend on these, but they must receive their zero.
-    idle = proposal_tensors(run) + ([] if run.settings.finite else _leaves(run.origin))
+    # It goes straight to the start's leaves, since an earlier call may have used up its graph.
+    idle = proposal_tensors(run) + ([] if run.settings.finite else leaves_of(run.origin))
     motion = motion_of(functional)
     # A parameter that only moves the support leaves no graph at all.
     warn_if_support_moves(run.density.of_chains, run.tape, run.stepper.proposal, run.warn)

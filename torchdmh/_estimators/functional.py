@@ -178,6 +178,9 @@ class Functional:
     def values(self) -> Tensor:
         return self.table(self.windows, self.evaluate)
 
+    def stored(self, rows: Tensor | slice) -> Tensor:
+        return self.values[rows]
+
     @property
     def is_small(self) -> bool:
         return len(self.windows) * self.layout.size <= STORED_NUMBERS
@@ -227,8 +230,13 @@ class _Then(Functional):
 
     def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
         if windows is self.windows and evaluate == self.evaluate and "values" in vars(self._inner):
-            return self._transform(self._inner.values[rows])
+            return self.stored(rows)
         return super().on(windows, rows, evaluate)
+
+    def stored(self, rows: Tensor | slice) -> Tensor:
+        if self._inner.is_small or "values" in vars(self._inner):
+            return self._transform(self._inner.stored(rows))
+        return self.values[rows]
 
     def verify(self) -> None:
         self._inner.verify()

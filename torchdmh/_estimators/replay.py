@@ -32,6 +32,8 @@ _State = TypeVar("_State", bound=tuple[Any, ...])
 # Rounding may part a few long trajectories from the tape, but not this share of all moves.
 _MOST_ASTRAY, _TOLERANCE, _ROUNDINGS = 0.1, 1e-3, 32
 _GRAPHS_WITH_GRADIENT = 3
+# A stretch is too long for any cache anyway, so it may take about 256 MB.
+_CHUNKS_IN_STRETCH = 8
 
 
 def pinned(value: Tensor, taped: Tensor) -> Tensor:
@@ -141,7 +143,7 @@ class Transitions:
         Returns the last state, all the terms, and the further tensor that each step gave.
         """
         graphs = proposal._evaluations * (_GRAPHS_WITH_GRADIENT if proposal.needs_grad else 1)
-        length = max(int(cost.chunk_rows / (graphs * self.tape.chains)), 1)
+        length = max(int(_CHUNKS_IN_STRETCH * cost.chunk_rows / (graphs * self.tape.chains)), 1)
         rebuild, results = Rebuilder(self._tag.device), []
         for stretch in chunks(steps, length):
             state, found = rebuild(partial(_stretch, step, range(steps)[stretch], state))

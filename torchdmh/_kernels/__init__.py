@@ -10,6 +10,7 @@ import torch
 
 from .._errors import PerformanceWarning, first_line, warn
 from . import native, trial, twin
+from .records import Reflection
 
 Kernel = Callable[..., None]
 
@@ -48,6 +49,9 @@ def is_native(device: torch.device) -> bool:
 
 def bind(record: Any, device: torch.device) -> Kernel:
     """The kernel for ``record``. Its arguments are the fields of ``Results`` in ``records.h``."""
+    if torch._C._len_torch_dispatch_stack() and isinstance(record, Reflection):
+        # A recording cannot see a native call.
+        return twin.bind(record)
     backend = _backend(device.type)
     if device.type != "cuda":
         return backend(record)

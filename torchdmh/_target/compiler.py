@@ -79,7 +79,7 @@ class _Program:
         size: Any = fakes[0].shape[0]
         self._size = None if symbolic_shapes.is_concrete_int(size) else size.node.expr
         self._guards = [guard.expr for guard in shapes.guards]
-        self._fits = functools.cache(self._satisfies_guards)
+        self.fits = functools.cache(self._satisfies_guards)
 
     @staticmethod
     def _fake(mode: FakeTensorMode, tensor: Tensor) -> Tensor:
@@ -95,16 +95,16 @@ class _Program:
 
     def __call__(self, captured: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
         rows = inputs[0].shape[0]
-        if self._fits(rows):
+        if self.fits(rows):
             results = self._run([tensor.contiguous() for tensor in inputs] + captured)
             return tuple([result.contiguous() for result in results])
-        size = 2 if rows == 1 and self._fits(2) else self._tile
+        size = 2 if rows == 1 and self.fits(2) else self._tile
         tiles = zip(*(tensor.split(size) for tensor in inputs), strict=True)
         pieces = [self._run(resized(tile, size) + captured) for tile in tiles]
         return tuple(torch.cat(parts)[:rows] for parts in zip(*pieces, strict=True))
 
 
-def _compile(function: Batched, inputs: Sequence[Tensor]) -> Batched | str:
+def _compile(function: Batched, inputs: Sequence[Tensor], sums: bool) -> Batched | str:
     """The function compiled, or the reason why it is not."""
     (recording, captured), rows = record_any_size(function, inputs), None
     if recording is None:
@@ -126,13 +126,20 @@ def _compile(function: Batched, inputs: Sequence[Tensor]) -> Batched | str:
             _cache.popitem(last=False)
     _cache.move_to_end(key)
     program = _cache[key]
+    if sums and not isinstance(program, str) and not program.fits(len(inputs[0])):
+        return "its code does not suit this many rows"
     return program if isinstance(program, str) else functools.partial(program, captured)
 
 
-def compiled(name: str | None, function: Batched, *inputs: Tensor) -> Batched | None:
-    """``function`` compiled for this run, without a graph; or ``None``, with a warning if named."""
+def compiled(
+    name: str | None, function: Batched, *inputs: Tensor, sums: bool = False
+) -> Batched | None:
+    """``function`` compiled for this run, without a graph; or ``None``, with a warning if named.
+
+    A function that ``sums`` over its rows cannot run in tiles, and serves this many rows only.
+    """
     try:
-        fast = _compile(function, inputs)
+        fast = _compile(function, inputs, sums)
     except Unrecordable as error:
         fast = str(error)
     if not isinstance(fast, str):

@@ -89,12 +89,12 @@ def slopes(value: Tensor, positions: list[Tensor], *, graph: bool) -> list[Tenso
 
 
 def compiled(
-    name: str | None, function: Callable[..., Rows], *inputs: Tensor
+    name: str | None, function: Callable[..., Rows], *inputs: Tensor, sums: bool = False
 ) -> Callable[..., Rows] | None:
     # Importing the compiler takes seconds, so eager runs never do.
     from .compiler import compiled
 
-    return compiled(name, function, *inputs)
+    return compiled(name, function, *inputs, sums=sums)
 
 
 class Density:

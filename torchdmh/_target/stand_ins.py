@@ -20,21 +20,43 @@ def multipliers(count: int, like: Tensor) -> Tensor:
     return torch.randn(count, *like.shape, generator=generator, device="cpu").to(like)
 
 
+def leaves_of(tensor: Tensor) -> list[Tensor]:
+    """Those that ``tensor`` was computed from."""
+    found, seen, nodes = (
+        [tensor] * (tensor.is_leaf and tensor.requires_grad),
+        set(),
+        [tensor.grad_fn],
+    )
+    while nodes:
+        node: Any = nodes.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            nodes += [parent for parent, _ in node.next_functions]
+    return found
+
+
 class StandIns(ProbeMode):
     """Replaces each captured tensor that requires grad with a leaf, made by ``change``.
 
     A trial backward pass then stops there, and fires none of the user's hooks.
     """
 
-    def __init__(self, change: Callable[[Tensor], Tensor] = Tensor.detach) -> None:
+    def __init__(
+        self, change: Callable[[Tensor], Tensor] = Tensor.detach, *, keep: Iterable[Tensor] = ()
+    ) -> None:
         super().__init__()
         self._change, self._first_node = change, torch.autograd._get_sequence_nr()
         self._pairs: dict[int, tuple[Tensor, Tensor]] = {}
-        self._own: dict[int, Tensor] = {}  # leaves that were made inside
+        self._own = {id(leaf): leaf for leaf in keep}  # and leaves that were made inside
 
     @property
     def leaves(self) -> list[Tensor]:
         return [leaf for _, leaf in self._pairs.values()]
+
+    @property
+    def originals(self) -> list[Tensor]:
+        return [tensor for tensor, _ in self._pairs.values()]
 
     def squares(self, output: Tensor, cotangents: Iterable[Tensor]) -> dict[int, Tensor]:
         """For each leaf that ``output`` reaches, its squared gradients summed over ``cotangents``.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -113,7 +113,7 @@ class SensitivityReport:
     def _of_quantiles(self, q: Tensor) -> tuple[Tensor, Estimate]:
         """The ``(q, outputs)`` quantiles, and their ``(q * outputs, exponents)`` derivatives."""
         functional, powers = self._functional, self._powers
-        method = powers.method if functional.has_f else Method("score", "auto", None)
+        method = powers.method if functional.has_f else replace(powers.method, estimator="score")
         parts = lambda of: gradient_parts(of, [powers.exponents], method)
         with exact_mode(self._sd.device):
             return quantile_derivatives(functional, q.to(self._sd.device), parts)

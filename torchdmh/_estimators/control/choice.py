@@ -12,8 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._engine.primal import Start
 from ..._engine.rows import spread
+from ..._engine.speculation import best_size
+from ..._errors import first_line
 from ..._target.stand_ins import StandIns, multipliers
+from ...proposals._fused import walk_factor
 from ..functional import Functional
 from ..guards import stein
 from ..method import Method
@@ -83,10 +87,15 @@ class _Costs:
         run, tape = functional.run, functional.run.tape
         self._functional, self._folds, self._outputs = functional, folds, outputs
         self._dim, self._density = tape.dim, run.density.eager_cost
-        per_row = run.stepper.step_cost(1) - run.stepper.step_cost(0)
-        per_row += _PER_STEP_ELEMENT * (tape.dim + 4) / self._density.factor
-        steps = tape.first_step + tape.steps
-        self.plain = steps * (run.stepper.call_cost(tape) + tape.chains * per_row)
+        # Eager costs, so that compiling does not change the choice.
+        cost, proposal = self._density, run.stepper.proposal
+        passes = proposal._evaluations * (PASSES_FOR_GRADIENT if proposal.needs_grad else 1)
+        per_row = passes * cost.row + _PER_STEP_ELEMENT * (tape.dim + 4) / cost.factor
+        nodes = (
+            best_size(cost, tape.chains, tape.dim, Start.acceptance) if walk_factor(proposal) else 1
+        )
+        per_step = passes * cost.call / math.log2(1 + nodes) + tape.chains * per_row
+        self.plain = (tape.first_step + tape.steps) * per_step
         self._evaluations = float(len(functional.windows))
         self.plain += self._evaluations * (functional.cost.row + 2 * self._density.row)
         if method.estimator != "score":
@@ -196,7 +205,13 @@ def choose_control(functional: Functional, method: Method, outputs: int) -> Cont
         cause = "control is None" if method.control is None else "keep is a number"
         functional.run.control = f"none, since {cause}"
         return None
-    found = _choose(functional, method, outputs)
+    try:
+        found = _choose(functional, method, outputs)
+    except Warning:
+        raise
+    except Exception as error:
+        # The plain estimator needs no gradient in the state, and no value far from the draws.
+        found = f"log_prob failed in their trial ({first_line(error)})"
     if isinstance(found, Control):
         functional.run.control = found.degree.value
         return found

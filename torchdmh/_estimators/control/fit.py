@@ -13,6 +13,11 @@ _RIDGE = 1e-11
 
 
 def values_at(functional: Functional, draws: Draws) -> Tensor:
+    windows = functional.windows
+    if functional.is_small:
+        draw = (draws.state - windows.first) // windows.thin
+        return functional.stored(windows.index[draws.chain, draw])
+
     def evaluate(part: Draws) -> Tensor:
         context = functional.run.density.rows(part.chain_ids)
         return functional.evaluate(part.position[:, None], part.chain_ids, *context)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..functional import Functional
+from ..functional import Evaluator, Functional
+from ..windows import Windows
 from .basis import Degree, Fields
 from .folds import Folds
 
@@ -22,8 +24,8 @@ def row_cost(functional: Functional, degree: Degree, outputs: int) -> float:
     widest = tape.dim * min(outputs, tape.dim) if degree is Degree.TWO else tape.dim
     cost = _PER_PRODUCT * degree.products(tape.dim) * outputs
     cost += _PER_ELEMENT * (widest + 4 * (tape.dim + outputs))
-    gradient = PASSES_FOR_GRADIENT * density.cost.row * (tape.width == tape.dim)
-    return cost / density.cost.factor + gradient
+    gradient = PASSES_FOR_GRADIENT * density.eager_cost.row * (tape.width == tape.dim)
+    return cost / density.eager_cost.factor + gradient
 
 
 class Residual(Functional):
@@ -39,7 +41,7 @@ class Residual(Functional):
         self.layout, tape = inner.layout, inner.run.tape
         self._slope = None if tape.width > tape.dim else self.run.density.slope()
         size = 16.0 * degree.products(tape.dim) + 24 * self.layout.size
-        size += 2 * self.run.density.cost.row_bytes * (tape.width == tape.dim)
+        size += 2 * self.run.density.eager_cost.row_bytes * (tape.width == tape.dim)
         self.cost = replace(
             inner.cost,
             row=inner.cost.row + row_cost(inner, degree, self.layout.size),
@@ -50,12 +52,22 @@ class Residual(Functional):
     def width(self) -> int:
         return self.run.tape.width
 
-    def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
-        density, dim = self.run.density, self.run.tape.dim
-        position = windows[:, 0, :dim]
-        gradient = windows[:, 0, dim:] if self._slope is None else self._slope(position, *rows)[0]
-        values = self._inner.evaluate(position[:, None], chain_ids, *rows)
+    def _less_fit(
+        self, values: Tensor, windows: Tensor, chain_ids: Tensor, *rows: Tensor
+    ) -> Tensor:
+        position, gradient = windows[:, 0].tensor_split([self.run.tape.dim], 1)
+        if self._slope is not None:
+            (gradient,) = self._slope(position, *rows)
         residual = torch.empty_like(values, memory_format=torch.contiguous_format)
-        for fold, own in self._folds.split(chain_ids - density.first_chain):
+        for fold, own in self._folds.split(chain_ids - self.run.density.first_chain):
             residual[own] = values[own] - self._fields[fold](position[own], gradient[own])
         return residual
+
+    def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
+        values = self._inner.evaluate(windows[:, :, : self.run.tape.dim], chain_ids, *rows)
+        return self._less_fit(values, windows, chain_ids, *rows)
+
+    def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
+        if windows is self.windows and evaluate == self.evaluate and self._inner.is_small:
+            evaluate = partial(self._less_fit, self._inner.stored(rows))
+        return super().on(windows, rows, evaluate)

@@ -12,7 +12,6 @@ import torch
 
 from ..._engine.rows import spread, take_rows
 from ..._engine.run import Run
-from ..._errors import first_line
 from ..._kernels.records import Outcome
 from ...proposals._reach import Reach, reach
 from ..control.folds import FOLDS, Folds
@@ -85,14 +84,11 @@ def _values_against_slopes(run: Run) -> str | None:
     chain = move // tape.steps
     a, b = (take_rows(tape.states, move + chain + end)[:, : tape.dim] for end in (0, 1))
     chain_ids = tape.chain_ids[chain]
-    try:
-        ends = roughest(lambda x: density.value_and_grad(x, *density.rows(chain_ids)), a, b)
-        if ends is None:
-            return "log_prob has a jump, or a gradient in the state that autograd gets wrong"
-        if kink_moves(lambda x: density.with_slope(x, *density.rows(chain_ids)), (a, b), ends):
-            return "log_prob has a kink that moves with a parameter"
-    except RuntimeError as error:
-        return f"log_prob has no second backward pass ({first_line(error)})"
+    ends = roughest(lambda x: density.value_and_grad(x, *density.rows(chain_ids)), a, b)
+    if ends is None:
+        return "log_prob has a jump, or a gradient in the state that autograd gets wrong"
+    if kink_moves(lambda x: density.with_slope(x, *density.rows(chain_ids)), (a, b), ends):
+        return "log_prob has a kink that moves with a parameter"
     return None
 
 
