@@ -6,7 +6,6 @@ MALA.
 
 from __future__ import annotations
 
-import statistics
 from collections.abc import Callable
 from functools import partial
 
@@ -16,9 +15,11 @@ from torch.distributions import Normal
 
 import torchdmh as dmh
 
-from .common import report, timed
+from .common import report, side_by_side
 
-DIM, CHAINS, REPEATS = 8, 2048, 60
+DIM = 8
+# Variance for each chain does not depend on their number, so it is measured on small runs.
+SMALL, REPEATS, SIZES = 256, 200, (2048, 16_384)
 _generator = torch.Generator().manual_seed(0)
 DESIGN = torch.randn(12, DIM, dtype=torch.float64, generator=_generator)
 DATA = DESIGN @ torch.randn(DIM, dtype=torch.float64, generator=_generator)
@@ -41,19 +42,19 @@ def _problem(
 
 
 def _anneal(
-    values: Tensor, steps: int, seed: int, chains: int = CHAINS, compile: bool = False
+    values: Tensor, steps: int, seed: int, chains: int, compile: bool = False
 ) -> dmh.Annealed:
     log_prob, base, schedule, step = _problem(values, steps)
     options = {"num_chains": chains, "seed": seed, "progress": False, "compile": compile}
     return dmh.anneal(log_prob, base, steps, schedule=schedule, proposal=dmh.MALA(step), **options)
 
 
-def _ours(steps: int, seed: int, compile: bool = False) -> Tensor:
+def _ours(steps: int, chains: int, seed: int, compile: bool = False) -> Tensor:
     values = VALUES.clone().requires_grad_()
-    return torch.autograd.grad(_anneal(values, steps, seed, compile=compile).bound(), values)[0]
+    return torch.autograd.grad(_anneal(values, steps, seed, chains, compile).bound(), values)[0]
 
 
-def _by_hand(kind: str, steps: int, seed: int) -> Tensor:
+def _by_hand(kind: str, steps: int, chains: int, seed: int) -> Tensor:
     """It evaluates the densities once for each step. The baselines are the other chains' means."""
     torch.manual_seed(seed)
     values = VALUES.clone().requires_grad_()
@@ -64,7 +65,7 @@ def _by_hand(kind: str, steps: int, seed: int) -> Tensor:
         (slope,) = torch.autograd.grad(last.sum(), x, create_graph=True)
         return x, first[:, None], (last - first)[:, None], base.loc - x, slope + x - base.loc
 
-    state = ends(base.rsample((CHAINS,)))
+    state = ends(base.rsample((chains,)))
     rewards, decisions = [schedule[0] * state[2]], []
     for beta, rise in zip(schedule, schedule.diff(), strict=False):
         kick = lambda at, beta=beta: (step / 2 * (at[3] + beta * at[4])).clamp(-1.5, 1.5)
@@ -82,7 +83,7 @@ def _by_hand(kind: str, steps: int, seed: int) -> Tensor:
     if kind != "dropped":
         to_go = reward.detach().flip(1).cumsum(1).flip(1)
         later = to_go[:, 1:] if kind == "to go" else to_go[:, :1]
-        advantage = (later - later.mean(0)) * CHAINS / (CHAINS - 1)
+        advantage = (later - later.mean(0)) * chains / (chains - 1)
         surrogate = surrogate + (advantage * torch.cat(decisions, 1)).sum(1)
     return torch.autograd.grad(surrogate.mean(), values)[0]
 
@@ -97,50 +98,43 @@ def _finite_difference(steps: int, size: float = 0.04) -> list[str]:
     return cells
 
 
-def _compare(steps: int) -> tuple[list[list[object]], list[object]]:
-    methods = {"ours": _ours, "compiled": partial(_ours, compile=True)} | {
-        kind: partial(_by_hand, kind) for kind in ("dropped", "baseline", "to go")
+METHODS: dict[str, Callable[[int, int, int], Tensor]] = {
+    "ours": _ours,
+    **{kind: partial(_by_hand, kind) for kind in ("dropped", "baseline", "to go")},
+}
+
+
+def _compare(steps: int) -> tuple[list[list[object]], list[list[object]]]:
+    grads = {
+        name: torch.stack([method(steps, SMALL, seed) for seed in range(REPEATS)])
+        for name, method in METHODS.items()
     }
-    runs: dict[str, list[tuple[float, Tensor]]] = {name: [] for name in methods}
-    for seed in range(REPEATS):
-        for name, method in methods.items():
-            runs[name].append(timed(partial(method, steps, seed)))
-    seconds = {name: statistics.median(x[0] for x in found) for name, found in runs.items()}
-    grads = {name: torch.stack([x[1] for x in found]) for name, found in runs.items()}
-    variance = {name: CHAINS * found.var(0) for name, found in grads.items()}
-    cost = {name: variance[name] * seconds[name] for name in methods}
-    best = cost["baseline"].minimum(cost["to go"])
-    rows: list[list[object]] = [
-        [
-            steps,
-            name,
-            difference,
-            *(f"{grads[key][:, index].mean():.2f}" for key in ("ours", "dropped")),
-            *(float(variance[key][index]) for key in ("ours", "baseline", "to go")),
-            *(float((best / cost[key])[index]) for key in ("ours", "compiled")),
-        ]
-        for index, (name, difference) in enumerate(
-            zip(NAMES, _finite_difference(steps), strict=True)
-        )
-    ]
-    return rows, [steps, *(1e3 * seconds[name] for name in methods)]
+    variance = {name: SMALL * found.var(0) for name, found in grads.items()}
+    accuracy: list[list[object]] = []
+    for index, difference in enumerate(_finite_difference(steps)):
+        means = (f"{grads[name][:, index].mean():.2f}" for name in ("ours", "dropped"))
+        noise = (float(found[index]) for found in variance.values())
+        accuracy.append([steps, NAMES[index], difference, *means, *noise])
+
+    speed: list[list[object]] = []
+    for chains in SIZES:
+        jobs = {name: partial(METHODS[name], steps, chains, 0) for name in ("baseline", "to go")}
+        jobs |= {str(x): partial(_ours, steps, chains, 0, compile=x) for x in (False, True)}
+        seconds = side_by_side(jobs, repeats=3)
+        best = torch.minimum(*(variance[name] * seconds[name] for name in ("baseline", "to go")))
+        for compile in ("False", "True"):
+            gains = (best / (variance["ours"] * seconds[compile])).tolist()
+            speed.append(
+                [steps, f"{chains:,}", compile, seconds["to go"], seconds[compile], *gains]
+            )
+    return accuracy, speed
 
 
 def main() -> None:
-    rows, times = zip(*map(_compare, (5, 20, 60)), strict=True)
+    accuracy, speed = zip(*map(_compare, (5, 20, 60)), strict=True)
     header = ["temperatures", "parameter", "finite difference", "ours", "accept term dropped"]
-    header += ["variance: ours", "REINFORCE", "with reward-to-go", "eager", "compiled"]
-    report(
-        "The bound's gradient, and our accuracy per second over the better REINFORCE",
-        header,
-        [row for part in rows for row in part],
-    )
-    header = [
-        "temperatures",
-        "ours",
-        "compiled",
-        "accept term dropped",
-        "REINFORCE",
-        "with reward-to-go",
-    ]
-    report(f"Milliseconds for {CHAINS:,} chains", header, times)
+    header += ["variance: ours", "dropped", "REINFORCE", "with reward-to-go"]
+    report("The bound's gradient", header, [row for part in accuracy for row in part])
+    header = ["temperatures", "chains", "compile", "reward-to-go s", "our s", *NAMES]
+    title = "Our accuracy per second, over the better REINFORCE"
+    report(title, header, [row for part in speed for row in part])

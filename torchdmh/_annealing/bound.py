@@ -27,8 +27,8 @@ from .run import History
 from .steps import tape_of
 
 # A branch point is followed with this many times its acceptance probability, and at least the
-# floor.
-_KEEP_SCALE, _KEEP_FLOOR = 1.5, 1 / 32
+# floor. Most of the variance is the ordinary gradient's, so more would gain little.
+_KEEP_SCALE, _KEEP_FLOOR = 0.9, 1 / 32
 
 
 def _step(
