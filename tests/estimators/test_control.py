@@ -138,7 +138,10 @@ def test_a_field_is_its_features_times_its_coefficients(dim, out, degree):
     basis, coefficients = Basis(degree, position), randn(degree.features(dim), out)
     features, fields = basis.features(position, gradient), basis.fields(coefficients)
     torch.testing.assert_close(fields(position, gradient), features @ coefficients)
-    torch.testing.assert_close(basis.total(position, gradient, weight), weight @ features)
+    runs = torch.stack([weight[:9] @ features[:9], weight[9:] @ features[9:]])
+    torch.testing.assert_close(basis.totals(position, gradient, weight, [9, 31]), runs)
+    sums = fields.sums_along(weights := randn(3, 40), position, gradient)
+    torch.testing.assert_close(sums, weights @ fields.along(position, gradient))
     last = (fields.at(position, out - 1) * gradient).sum(1)
     torch.testing.assert_close(last, fields.along(position, gradient)[:, -1])
 

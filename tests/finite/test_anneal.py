@@ -81,7 +81,7 @@ def test_a_base_with_no_rsample_counts_by_its_score():
 
 
 def test_without_the_accept_term_it_would_be_wrong(monkeypatch):
-    monkeypatch.setattr(bound, "follow", lambda _, branches, __: (zeros(len(branches)), zeros(0)))
+    monkeypatch.setattr(bound, "follow", lambda _, branches: zeros(len(branches)))
     value, stderr = gradients("MALA", 2, 4000)
     assert ((value - exact_bound("MALA", 2)[1]).abs() > 10 * stderr).any()
 
@@ -189,6 +189,24 @@ def test_categories_walls_and_densities_with_no_gradient():
     assert run.bound() == -math.inf
     run = dmh.anneal(lambda x: torch.from_numpy(-0.5 * (x.numpy() - 1) ** 2), STANDARD, 20, seed=0)
     assert_matches(run.log_normalizer, 0.5 * math.log(2 * math.pi), 0.04)
+
+
+def test_a_base_of_the_user_s_own():
+    class Own(dist.Distribution):
+        has_rsample = True
+
+        def rsample(self, sample_shape=()):
+            return location + torch.randn(*sample_shape, 2, dtype=F64)
+
+        def log_prob(self, value):
+            return STANDARD.log_prob(value - location).sum(-1)
+
+    location, base = parameter(1.0), Own(event_shape=(2,), validate_args=False)
+    assert_matches(
+        dmh.anneal(gaussian(), base, 20, seed=0).log_normalizer, math.log(2 * math.pi), 0.04
+    )
+    dmh.anneal(gaussian(), base, 1, num_chains=10_000, seed=0).bound().backward()
+    assert location.grad.item() == pytest.approx(-2, abs=0.06)
 
 
 def test_each_distinct_row_has_a_log_normalizer_in_order_of_appearance():

@@ -7,6 +7,8 @@ run's length. So an old one is dropped at random, and counts for more while it l
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -43,40 +45,53 @@ def _advanced(history: History, index: int, chain: Tensor, age: Tensor, before: 
     return found[1]
 
 
-def follow(history: History, branches: Branches, other_start: Ends | None) -> tuple[Tensor, Tensor]:
-    """What each alternative's log weight exceeds its primal chain's by.
+class _Live(NamedTuple):
+    """What alternatives carry besides their states."""
 
-    The second result is for alternatives that begin at ``other_start``, one for each chain.
-    """
-    steps, count, device = history.steps, len(branches), branches.chain.device
-    every = torch.arange(0 if other_start is None else branches.tape.chains, device=device)
-    chain = torch.cat([branches.chain, every])
-    born = torch.cat([branches.step, every * 0 - 1])
-    # Those from the start are few, and are never dropped.
-    life = torch.cat([_YOUTH / branches.uniforms()[:, 1], every + torch.inf])
-    youth = torch.cat([torch.full_like(life[:count], _YOUTH), life[count:]])
-    newborn = branches.step.argsort(stable=True).split(
-        branches.step.bincount(minlength=len(steps)).tolist()
-    )
-    totals, rises = torch.zeros_like(life), history.betas.detach().diff().tolist()
-    owner = count + every
-    ends = steps[0].before.rows(every) if other_start is None else other_start
+    owner: Tensor  # which total it adds to
+    chain: Tensor
+    born: Tensor  # the step at which it branched off
+    last: Tensor  # the step after which it is dropped
+
+
+def _follow(history: History, everyone: _Live, ends: Ends, youth: float) -> Tensor:
+    """``ends`` are those of the first alternatives, which are born before the first step."""
+    steps, rises = history.steps, history.betas.detach().diff().tolist()
+    counts = (everyone.born + 1).bincount(minlength=len(steps) + 1).tolist()
+    cohorts = torch.stack(everyone)[:, everyone.born.argsort(stable=True)].split(counts, 1)
+    totals, table = ends.gap.new_zeros(len(everyone.owner)), cohorts[0]
     with Progress(history.progress, "alternatives", len(steps)) as progress:
         for index, step in enumerate(steps):
-            own, age = chain[owner], index - born[owner]
-            apart = (ends.position != step.before.position.index_select(0, own)).any(1) & (
-                age <= life[owner]
-            )
-            rows = apart.nonzero()[:, 0]
-            owner, own, age, ends = owner[rows], own[rows], age[rows], ends.rows(rows)
-            weight = rises[index] * (age / youth[owner]).clamp(min=1)
-            totals.index_add_(0, owner, weight * (ends.gap - step.before.gap[own]))
+            live = _Live(*table)
+            age = index - live.born
+            excess = ends.gap - step.before.gap.index_select(0, live.chain)
+            totals.index_add_(0, live.owner, rises[index] * (age / youth).clamp(min=1) * excess)
             if index + 1 == len(steps):
                 break
-            if len(owner):
-                ends = _advanced(history, index, own, age, ends)
-            other = chosen(step.outcome != Outcome.ACCEPTED, step.proposed, step.before)
-            owner = torch.cat([owner, newborn[index]])
-            ends = ends.joined(other.rows(chain[newborn[index]]))
+            if len(age):
+                ends = _advanced(history, index, live.chain, age, ends)
+            apart = (ends.position != step.after.position.index_select(0, live.chain)).any(1)
+            rows, new = (apart & (live.last > index)).nonzero()[:, 0], cohorts[index + 1]
+            chain = _Live(*new).chain
+            rejected = step.outcome[chain] != Outcome.ACCEPTED
+            ends = ends.joined(
+                rows, chosen(rejected, step.proposed.rows(chain), step.before.rows(chain))
+            )
+            table = torch.cat([table.index_select(1, rows), new], 1)
             progress.advance(1)
-    return totals[:count], totals[count:]
+    return totals
+
+
+def follow(history: History, branches: Branches) -> Tensor:
+    """What each alternative's log weight exceeds its primal chain's by."""
+    life = (_YOUTH / branches.uniforms()[:, 1]).clamp(max=len(history.steps)).long()
+    owner = torch.arange(len(branches), device=life.device)
+    everyone = _Live(owner, branches.chain, branches.step, branches.step + life)
+    return _follow(history, everyone, history.steps[0].before.rows(owner[:0]), _YOUTH)
+
+
+def follow_from(history: History, start: Ends) -> Tensor:
+    """The same for alternatives that begin at another ``start``. None of these is dropped."""
+    chain, steps = torch.arange(len(start.gap), device=start.gap.device), len(history.steps)
+    everyone = _Live(chain, chain, torch.full_like(chain, -1), torch.full_like(chain, steps))
+    return _follow(history, everyone, start, steps)

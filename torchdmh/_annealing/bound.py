@@ -20,7 +20,7 @@ from .._kernels.records import Purpose, Tape
 from .._target.checks import changed_error
 from .._target.modes import exact_mode
 from ..proposals import Proposal
-from .alternatives import follow
+from .alternatives import follow, follow_from
 from .bridge import Bridge, Ends, Tempered
 from .fused import factor_of
 from .run import History
@@ -144,18 +144,19 @@ def with_gradient(history: History, log_weights: Tensor) -> Tensor:
 
     @cache
     def excess() -> tuple[Tensor, Tensor]:
-        other = None
+        from_start = torch.zeros_like(log_weights)
         # A start that has only a score takes another draw as its baseline.
         if has_score:
             position = history.bridge.base.draw(streams(1, Purpose.START)).to(density.start)
-            other = history.bridge.ends(position, *density.context.tensors)
-        return follow(history, branches, other)
+            from_start = follow_from(
+                history, history.bridge.ends(position, *density.context.tensors)
+            )
+        return follow(history, branches), from_start
 
     def weigh(directions: Tensor) -> list[Tensor]:
         totals, from_start = excess()
         weights = branches.weight * totals * directions[branches.chain]
-        of_start = -from_start * directions if has_score else torch.zeros_like(directions)
-        return [of_start, *cotangents(branches, directions, weights)]
+        return [-from_start * directions, *cotangents(branches, directions, weights)]
 
     with exact_mode(device, grad=True):
         values, tensors = pinned(graph.weights, log_weights), graph.tensors(branches)

@@ -41,8 +41,32 @@ class Ends(NamedTuple):
     def rows(self, rows: Tensor) -> Ends:
         return Ends(*(x.index_select(0, rows) for x in self.tensors))
 
-    def joined(self, other: Ends) -> Ends:
-        return Ends(*map(torch.cat, zip(self.tensors, other.tensors, strict=True)))
+    def joined(self, rows: Tensor, other: Ends) -> Ends:
+        """Some of these rows and then all of the ``other``'s, in one copy."""
+        fields = []
+        for own, more in zip(self.tensors, other.tensors, strict=True):
+            fields.append(whole := own.new_empty(len(rows) + len(more), *own.shape[1:]))
+            torch.index_select(own, 0, rows, out=whole[: len(rows)])
+            whole[len(rows) :] = more
+        return Ends(*fields)
+
+
+class _Repeated(Distribution):
+    """For a distribution that has no ``expand``."""
+
+    def __init__(self, one: Distribution, count: int) -> None:
+        shape = torch.Size([count, *one.batch_shape])
+        super().__init__(shape, one.event_shape, validate_args=False)
+        self._one, self.has_rsample = one, one.has_rsample
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        draw = self._one.rsample if self.has_rsample else self._one.sample
+        return draw(torch.Size([*sample_shape, self.batch_shape[0]]))
+
+    sample = rsample
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._one.log_prob(value)
 
 
 class Base:
@@ -78,7 +102,10 @@ class Base:
         """``(chains, dim)``."""
         batch = self.whole
         if not self._by_row:
-            batch = batch.expand((self._chains, *batch.batch_shape))
+            try:
+                batch = batch.expand((self._chains, *batch.batch_shape))
+            except NotImplementedError:
+                batch = _Repeated(batch, self._chains)
         return rng.sample(batch)[0].reshape(self._chains, -1)
 
     def _log_prob(self, position: Tensor, *rows: Tensor) -> Tensor:

@@ -53,7 +53,12 @@ class FusedSteps:
     """A method gives ``None`` where its program could not be compiled."""
 
     def __init__(
-        self, bridge: Bridge, proposals: list[Proposal], betas: Tensor, streams: Streams
+        self,
+        bridge: Bridge,
+        proposals: list[Proposal],
+        betas: Tensor,
+        streams: Streams,
+        learns: bool,
     ) -> None:
         self._bridge, self._proposals, self._betas, self._streams = (
             bridge,
@@ -62,6 +67,8 @@ class FusedSteps:
             streams,
         )
         self._beta, self._entries = betas[-1].clone(), factor_of(proposals[-1]).clone()
+        # A gradient needs each step's noise twice more.
+        self._kept: dict[int, Tensor] | None = {} if learns else None
         self._width = 5 if bridge.sloped else 3
         self._programs: dict[str, Callable[..., Rows] | None] = {}
 
@@ -80,7 +87,10 @@ class FusedSteps:
         return proposal
 
     def _noise(self, index: int) -> Tensor:
-        return self._streams(index, Purpose.PROPOSE).normal(self._bridge.density.layout.size)
+        kept, like = {} if self._kept is None else self._kept, self._bridge.density.start
+        if index not in kept:
+            kept[index] = self._streams(index, Purpose.PROPOSE).normal(like.shape[1]).to(like)
+        return kept[index]
 
     def _split(self, inputs: Sequence[Tensor]) -> tuple[Ends, Rows]:
         return Ends(*inputs[: self._width]), tuple(inputs[self._width :])

@@ -192,7 +192,7 @@ def anneal_chains(
         bridge, fused = Bridge(density, base, sloped=sloped), None
         first = bridge.ends(*density.inputs)
         if compile and is_fusible(proposals):
-            fused = FusedSteps(bridge, proposals, frozen, streams)
+            fused = FusedSteps(bridge, proposals, frozen, streams, learns)
         if compile and (fused is None or fused.step(0, first) is None):
             bridge, fused = Bridge(density, base, sloped=sloped, compile=True), None
 

@@ -127,14 +127,15 @@ class Context:
 
     def targets(self, like: Tensor) -> Tensor:
         """Numbers the distinct rows in order of appearance. ``like`` has an integer per chain."""
-        target = torch.zeros_like(like)
+        # Sorting whole rows is slow, so each is hashed, as bits so that NaN equals NaN. Two rows
+        # collide less than once in four billion.
+        digest, generator = torch.zeros_like(like), torch.Generator().manual_seed(0)
         for tensor in self.tensors:
-            rows = tensor.detach().to_dense().reshape(len(like), -1)
-            rows = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows
-            if rows.numel():
-                # As bytes, so that NaN equals NaN.
-                own = rows.contiguous().view(torch.uint8).unique(dim=0, return_inverse=True)[1]
-                target = (target * len(like) + own.to(like)).unique(return_inverse=True)[1]
+            rows = tensor.detach().to_dense().to(like.device).reshape(len(like), -1).contiguous()
+            words = rows.view(torch.int32 if rows.element_size() >= 4 else torch.uint8).long()
+            keys = torch.randint(2**63 - 1, words.shape[1:], generator=generator, device="cpu")
+            digest += (words * keys.to(like.device)).sum(1)
+        target = digest.unique(return_inverse=True)[1]
         chain = torch.arange(len(like), device=like.device)
         first = chain.scatter_reduce(0, target, chain, "amin", include_self=False)
         return first[target].unique(return_inverse=True)[1]

@@ -8,7 +8,7 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-_JITTER = 1e-8
+_JITTER, _CACHED_NUMBERS = 1e-8, 1 << 18
 
 
 class Degree(Enum):
@@ -42,12 +42,26 @@ class Fields:
         offset, (dim, outputs) = position - self.centre, self.constant.shape
         if self.linear.dim() == 2:
             return product.addmm_(offset * vector, self.linear)
-        # Whichever intermediate is the smaller.
-        if outputs >= dim:
-            pairs = (offset[:, :, None] * vector[:, None]).flatten(1)
-            return product.addmm_(pairs, self.linear.transpose(1, 2).flatten(0, 1))
-        fields = (offset @ self.linear.flatten(1)).view(-1, outputs, dim)
-        return product.add_(fields.mul_(vector[:, None]).sum(2))
+        # Whichever intermediate is the smaller, in pieces that stay in a cache.
+        size, linear = _CACHED_NUMBERS // (dim * min(dim, outputs)) + 1, self.linear
+        for out, x, v in zip(*(x.split(size) for x in (product, offset, vector)), strict=True):
+            if outputs > dim:
+                pairs = (x[:, :, None] * v[:, None]).flatten(1)
+                out += pairs @ linear.transpose(1, 2).flatten(0, 1)
+            else:
+                out += (x @ linear.flatten(1)).view(-1, outputs, dim).mul_(v[:, None]).sum(2)
+        return product
+
+    def sums_along(self, weights: Tensor, position: Tensor, vector: Tensor) -> Tensor:
+        """``weights @ along(position, vector)``. A few rows of weights are best applied first."""
+        dim, outputs = self.constant.shape
+        if self.linear is None or self.linear.dim() == 2 or len(weights) >= outputs:
+            return weights @ self.along(position, vector)
+        weighted = (weights.T[:, :, None] * (position - self.centre)[:, None]).flatten(1)
+        moments = (weighted.T @ vector.double()).view(-1, dim, dim)
+        return weights @ vector.double() @ self.constant + torch.einsum(
+            "gij,ioj->go", moments, self.linear
+        )
 
     def at(self, position: Tensor, output: int) -> Tensor:
         constant = self.constant[:, output].expand(position.shape)
@@ -79,10 +93,6 @@ class Basis:
             self._whiten = self._tril.inverse().T
             self._pairs = tuple(torch.triu_indices(*covariance.shape, device=position.device))
 
-    def _symmetric(self, products: Tensor, count: float | Tensor) -> Tensor:
-        first, second = self._pairs
-        return (products + products.mT)[..., first, second] + 2 * count * (first == second)
-
     def features(self, position: Tensor, gradient: Tensor) -> Tensor:
         """``(rows, features)``."""
         offset = position - self._centre
@@ -96,13 +106,22 @@ class Basis:
         pairs = (z[first] * s[second]).addcmul_(z[second], s[first])
         return torch.cat([gradient.T, pairs.add_(2 * (first == second)[:, None])]).T
 
-    def total(self, position: Tensor, gradient: Tensor, weight: Tensor) -> Tensor:
-        """``weight @ features``, without making them all."""
-        if self.degree is not Degree.TWO:
-            return weight @ self.features(position, gradient)
-        products = (position - self._centre).T @ (weight[:, None] * gradient)
-        pairs = self._symmetric(self._whiten.T @ products @ self._tril, weight.sum())
-        return torch.cat([weight @ gradient, pairs])
+    def totals(
+        self, position: Tensor, gradient: Tensor, weight: Tensor, counts: list[int]
+    ) -> Tensor:
+        """``weight @ features`` over each of some runs of rows, without making the features."""
+        offset, weighted = position - self._centre, weight[:, None] * gradient
+        run = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts)).to(weight.device)
+        sums = lambda x: x.new_zeros(len(counts), x.shape[1]).index_add_(0, run, x)
+        if self.degree is Degree.ONE:
+            return sums(weighted)
+        if self.degree is Degree.DIAGONAL:
+            return sums(torch.cat([weighted, offset * weighted + weight[:, None]], 1))
+        pieces = zip(offset.split(counts), weighted.split(counts), strict=True)
+        products = self._whiten.T @ torch.stack([x.T @ y for x, y in pieces]) @ self._tril
+        first, second = self._pairs
+        pairs = (products + products.mT)[:, first, second]
+        return torch.cat([sums(weighted), pairs + 2 * sums(weight[:, None]) * (first == second)], 1)
 
     def fields(self, coefficients: Tensor) -> Fields:
         """From the features' ``(features, outputs)`` coefficients."""

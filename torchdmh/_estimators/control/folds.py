@@ -21,6 +21,9 @@ from ..._engine.run import Run
 FOLDS = 3
 # Draws that are closer than a mixing time over this add little to a mean.
 _PER_MIXING_TIME = 5
+# Where a fold would have many times this number, the spacing grows by the root of that, up to a
+# limit.
+_PLENTY, _WIDEST = 10_000, 4
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,8 @@ class Folds:
         self.count = FOLDS * len(self._sizes)
         spacing = run.stepper.proposal._mixing_time(tape.dim) / (_PER_MIXING_TIME * thin)
         self._stride = thin * math.ceil(spacing)
+        plenty = self.fewest_chains // FOLDS * tape.steps / (_PLENTY * self._stride)
+        self._stride *= min(1 + int(math.sqrt(plenty)), _WIDEST)
         self.per_chain = math.ceil((tape.steps - run.burn) / self._stride)
 
     @cached_property

@@ -40,7 +40,7 @@ class Residual(Functional):
         self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
         self.layout, tape = inner.layout, inner.run.tape
         self._slope = None if tape.width > tape.dim else self.run.density.slope()
-        size = 16.0 * degree.products(tape.dim) + 24 * self.layout.size
+        size = 32.0 * (tape.dim + self.layout.size)
         size += 2 * self.run.density.eager_cost.row_bytes * (tape.width == tape.dim)
         self.cost = replace(
             inner.cost,

@@ -89,9 +89,12 @@ class Control:
     def residual(self) -> Residual:
         return self._whole[1]
 
-    def _total(self, fold: int, rows: slice | Tensor, weight: Tensor) -> Tensor:
-        draws, basis = self._own[fold], self._regressions[fold].basis
-        return basis.total(draws.position[rows], draws.gradient[rows], weight)
+    def _borrowed(self, fold: int, draws: Draws, weight: Tensor, counts: list[int]) -> Tensor:
+        """Weights on the fold's source, one row for each run of its own ``draws``."""
+        regression = self._regressions[fold]
+        return regression.weights(
+            regression.basis.totals(draws.position, draws.gradient, weight, counts)
+        )
 
     def cotangents(self, source: Stochastic, directions: Tensor) -> tuple[Tensor, Tensor]:
         """Those of ``source``'s terms and of the slopes, for each chain's row of ``directions``."""
@@ -107,7 +110,7 @@ class Control:
             own, regression = self._own[fold], self._regressions[fold]
             for output in directions.any(0).nonzero()[:, 0].tolist():
                 weight = directions[own.chain, output] / self._folds.per_chain
-                borrowed = regression.weights(self._total(fold, slice(None), weight)[None]).T
+                borrowed = self._borrowed(fold, own, weight, [len(own)]).T
                 cotangent[begin:middle] -= weight[:, None] * fields[fold].at(own.position, output)
                 cotangent[middle:end] += borrowed * fields[fold].at(
                     regression.draws.position, output
@@ -117,10 +120,10 @@ class Control:
     def _blocks(self, fold: int, group: Tensor, *, by_group: bool) -> Iterator[_Block]:
         begin, middle, end = self._places[fold]
         groups, index, counts = group[begin:middle].unique(return_inverse=True, return_counts=True)
-        members, size = index.argsort(stable=True).split(counts.tolist()), self.slopes.chunk_rows
+        order, size = index.argsort(stable=True), self.slopes.chunk_rows
         ones = torch.ones(middle - begin, dtype=torch.float64, device=group.device)
         if by_group:
-            for one, member in zip(groups.split(1), members, strict=True):
+            for one, member in zip(groups.split(1), order.split(counts.tolist()), strict=True):
                 for rows in member.split(size):
                     yield _Block(begin + rows, one, -ones[None, : len(rows)])
         else:
@@ -128,8 +131,7 @@ class Control:
                 present, local = index[part].unique(return_inverse=True)
                 rows = slice(begin + part.start, begin + part.start + len(local))
                 yield _Block(rows, groups[present], -torch.eye(len(present)).to(ones)[:, local])
-        totals = torch.stack([self._total(fold, rows, ones[: len(rows)]) for rows in members])
-        weights = self._regressions[fold].weights(totals)
+        weights = self._borrowed(fold, self._own[fold][order], ones, counts.tolist())
         for part in chunks(end - middle, size):
             rows = slice(middle + part.start, min(middle + part.stop, end))
             yield _Block(rows, groups, weights[:, part])
@@ -142,7 +144,7 @@ class Control:
                     return False
                 position = self.slopes.draws[rows].position
                 for parameter, column in enumerate(columns):
-                    out[groups, :, parameter] += weights @ fields.along(position, column)
+                    out[groups, :, parameter] += fields.sums_along(weights, position, column)
         return True
 
     def _by_output(self, group: Tensor, wrt: Sequence[Tensor], out: Tensor) -> None:
