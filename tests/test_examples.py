@@ -40,8 +40,8 @@ def test_the_autoencoder_learns_by_each_objective():
     shares = images.mean(0).clamp(1e-3, 1 - 1e-3)
     independent = torch.distributions.Bernoulli(shares).log_prob(held_out).sum(1).mean()
     for objective in autoencoder.OBJECTIVES:
-        model = autoencoder.train(objective, images, epochs=2)
-        assert autoencoder.log_likelihood(model, held_out, 10, 4) > independent - 2
+        model = autoencoder.train(objective, images, epochs=8)
+        assert autoencoder.log_likelihood(model, held_out, 10, 4) > independent
 
 
 def test_dropping_the_accept_term_keeps_the_bound_s_value():
