@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test lint benchmarks notebooks sanitize check-wheel
+.PHONY: demo test studies lint benchmarks notebooks sanitize check-wheel
 
 demo: $(READY)
 	$(BIN)/python -m torchdmh.examples.bodyfat
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+studies: $(READY)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m study
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -92,7 +92,7 @@ def _by_hand(kind: str, steps: int, chains: int, seed: int) -> Tensor:
 def _finite_difference(steps: int, size: float = 0.04) -> list[str]:
     cells = []
     for shift in size * torch.eye(len(VALUES)):
-        high, low = (_anneal(VALUES + x, steps, 0, 100_000).log_weights for x in (shift, -shift))
+        high, low = (_anneal(VALUES + x, steps, 0, 40_000).log_weights for x in (shift, -shift))
         slopes = (high - low) / (2 * size)
         cells.append(f"{slopes.mean():.2f} ± {slopes.std() / len(slopes) ** 0.5:.2f}")
     return cells

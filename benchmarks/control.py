@@ -26,7 +26,7 @@ def _cases() -> list[Case]:
     moon = dmh.RandomWalk(scale_tril=torch.tensor([[2.4, 0], [-1.9, 1.4]]))
     walk, mean = dmh.RandomWalk(2.4), lambda x: x
     return [
-        ("logistic regression", logistic, dmh.MALA(0.95, scale_tril=shape), (256, 250), 6),
+        ("logistic regression", logistic, dmh.MALA(0.95, scale_tril=shape), (256, 250), 4),
         ("dual moon", targets.dual_moon(), moon, (256, 500), 40),
         ("ReLU energy", targets.mlp(relu=True, f=mean), walk, (256, 200), 20),
         ("indicator", indicator, dmh.MALA(1.2), (256, 500), 100),

@@ -45,7 +45,8 @@ def _share() -> None:
             progress=False,
         )
         runs = [
-            watch.backward(run.expectation(watch.wrap(bodyfat.constrained)).sum()) for _ in range(3)
+            watch.backward(run.expectation(watch.wrap(bodyfat.constrained), control=None).sum())
+            for _ in range(3)
         ]
         total, inside, _ = sorted(runs)[1]
         rows.append([chains, total, f"{inside / total:.0%}"])
@@ -77,7 +78,7 @@ def _parameters() -> None:
             log_prob, start, 2000, proposal=dmh.RandomWalk(0.75), seed=0, progress=False
         )
         total, inside, evaluated = sorted(
-            watch.backward(run.expectation().sum()) for _ in range(5)
+            watch.backward(run.expectation(control=None).sum()) for _ in range(5)
         )[2]
         rows.append([f"{count:,}", f"{evaluated:,}", inside, total - inside])
     report(

@@ -18,7 +18,7 @@ CAP = 2000
 
 def _row(problem: targets.Problem, proposal: dmh.Proposal, steps: int) -> list[object]:
     sampling, chains = timed(partial(problem.sample, proposal, 64, steps, 0, max_meeting_time=CAP))
-    seconds, estimate = timed(partial(chains.gradient, problem.f, problem.theta))
+    seconds, estimate = timed(partial(chains.gradient, problem.f, problem.theta, control=None))
     times = chains._run.meeting_times
     assert times is not None
     variance, unmet = float(estimate.stderr.square().mean()), float((times < 0).double().mean())

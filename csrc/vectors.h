@@ -54,10 +54,12 @@ DMH_INLINE void product(double* __restrict__ out, const Fused& proposal, int whi
   const double* matrix = proposal.entries + which * dim * (proposal.dense ? dim : 1);
   if (!proposal.dense)
     for (int64_t i = 0; i < dim; ++i) out[i] = matrix[i] * entry(i);
+#if !defined(__CUDACC__)  // A CUDA thread has no vector lanes to fill.
   else if (dim >= 16)
     dense_product<16>(out, matrix, dim, entry);
   else if (dim >= 8)
     dense_product<8>(out, matrix, dim, entry);
+#endif
   else
     dense_product<1>(out, matrix, dim, entry);
 }

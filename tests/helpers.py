@@ -1,6 +1,11 @@
+import pytest
 import torch
 
 F64 = torch.float64
+
+
+def study(*values):
+    return pytest.param(*values, marks=pytest.mark.study)
 
 
 def parameter(value, dtype=F64):

@@ -4,14 +4,15 @@ import torch
 import torchdmh as dmh
 from torchdmh.examples import tuning
 
-from .helpers import F64, gaussian, zeros
+from .helpers import F64, gaussian, study, zeros
 
 BEST = 1.7075 * torch.linalg.cholesky(torch.tensor([[1, 0.5], [0.5, 1]], dtype=F64))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "least"), [("Gaussian", 128_000), ("dual moon", 48_000), ("Rosenbrock", 24_000)]
+    ("name", "least"),
+    [("Gaussian", 128_000), study("dual moon", 48_000), study("Rosenbrock", 24_000)],
 )
 def test_reaches_the_ess_within_two_million_transitions(name, least):
     walk = tuning.fit(tuning.TARGETS[name])

@@ -13,7 +13,7 @@ from torchdmh._estimators.control.basis import Basis, Degree
 from torchdmh._target.cost import Cost
 from torchdmh.proposals import Move
 
-from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, zeros
+from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, study, zeros
 
 AXIS = torch.linspace(-9, 9, 301, dtype=F64)
 GRID = torch.cartesian_prod(AXIS, AXIS)
@@ -98,7 +98,9 @@ def test_unbiased_where_a_fit_on_the_same_draws_would_not_be(estimator):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("estimator", "chains", "steps"), [("dmh", 96, 40), ("score", 4, 400)])
+@pytest.mark.parametrize(
+    ("estimator", "chains", "steps"), [("dmh", 96, 40), study("score", 4, 400)]
+)
 def test_intervals_cover(estimator, chains, steps):
     theta, exact = bent_problem()
     covered = []

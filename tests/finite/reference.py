@@ -20,7 +20,7 @@ def normal_nodes(count):
 
 def nodes_for(x):
     """A kink costs a derivative about half a node's weight, which averages out over many states."""
-    return normal_nodes(min(max(120_000 // len(x), 60), 2000))
+    return normal_nodes(2000 if len(x) == 1 else 240 if len(x) < 1000 else 60)
 
 
 def skewed(theta):

@@ -86,6 +86,7 @@ def test_boolean_sites_of_any_shape():
     assert_matches(chains.gradient(None, logit), torch.full((2, 2), 0.25), 0.01)
 
 
+@pytest.mark.study
 def test_ising_heat_capacity_against_enumeration():
     temperature = parameter(3.0)
     energies = ising.energy(

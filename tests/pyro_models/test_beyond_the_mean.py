@@ -49,7 +49,7 @@ def test_closed_forms(model, estimator):
     torch.testing.assert_close(report.derivative("sd", "y"), report.derivative("sd", "likelihood"))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_intervals_cover():
     options = {"num_chains": 512, "num_steps": 20, "warmup": 40, "proposal": dmh.RandomWalk(1.5)}
     covered = []

@@ -37,9 +37,9 @@ def _rounded(acceptance: float) -> float:
 def best_size(cost: Cost, chains: int, dim: int, acceptance: float) -> int:
     """The number of nodes that gives the most steps per second."""
     per_node = chains * (cost.row + _NANOSECONDS_PER_NODE_ELEMENT * dim / cost.factor)
-    size, steps = 0, 0.0
+    size, steps, widest = 0, 0.0, cost.pool_rows
     for probability, *_ in _likeliest(_rounded(acceptance)):
-        too_wide = (size + 1) * chains > cost.pool_rows
+        too_wide = (size + 1) * chains > widest
         if size and (too_wide or probability * (cost.call + size * per_node) <= steps * per_node):
             break
         size, steps = size + 1, steps + probability

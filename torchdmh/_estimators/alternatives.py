@@ -52,9 +52,11 @@ class _PoolValues:
         )
         if not self._selective and windows.thin == 1:
             return self._evaluate(*inputs)
-        if is_new:
+        if is_new and windows.thin == 1:
             self._values = self._evaluate(*inputs).clone()
             return self._values
+        if is_new:
+            self._values = torch.zeros_like(pool.totals)
         needed = pool.moved if windows.thin == 1 else windows.ends_at(pool.live.step)
         if len(rows := needed.nonzero()[:, 0]):
             self._values.index_copy_(

@@ -36,7 +36,8 @@ _TRIAL_SHARE = 0.1
 # The trial's gain is rough, so it must beat its cost by this factor.
 _MARGIN = 1.6
 _SILENT = 1e-6  # a residual with this share of f's variance is as good as none
-# Below this share, alternatives are thinned by its fourth root; see benchmarks/pruning.py.
+# Below this share, alternatives are thinned by its fourth root, which gives a little of the gain
+# back for a shorter wait.
 _QUIET, _LEAST_THRIFT = 0.01, 1 / 8
 # Counted nanoseconds, and passes of the density for each row.
 _PER_TRIAL, _PER_FIT_PRODUCT, _PER_STEP_ELEMENT = 600_000, 0.06, 12
@@ -133,16 +134,16 @@ def _adds_more_noise(functional: Functional, trial: _Trial) -> bool:
 
     Both are tried on sums with random multipliers, for one mixture of the outputs.
     """
-    regression, density = trial.regression, functional.run.density
+    regression, draws, density = trial.regression, trial.regression.draws, functional.run.density
+    # So costly a density would not fit one graph.
+    if len(draws) > density.eager_cost.chunk_rows:
+        return False
     values = trial.values - trial.values.mean(0)
     values = values / values.std(0) @ multipliers(1, values[0]).T
-    draws = regression.draws
     field = regression.fields(values).at(draws.position, 0)
     noise = multipliers(_NOISE_PASSES, values[:, 0])
     plain = noise * values[:, 0]
     plain, added = plain - plain.mean(1, keepdim=True), regression.unexplained(noise)
-    if len(draws) > density.eager_cost.chunk_rows:
-        return False
     with torch.enable_grad(), StandIns() as stand_ins:
         log_prob, slope = density.with_slope(draws.position, *density.rows(draws.chain_ids))
     before = stand_ins.squares(log_prob, plain)
@@ -154,13 +155,13 @@ def _adds_more_noise(functional: Functional, trial: _Trial) -> bool:
 def _best(functional: Functional, folds: Folds, costs: _Costs) -> _Trial | str:
     dim, draws = functional.run.tape.dim, folds.fewest_draws
     trials, best, least = None, None, costs.plain / _MARGIN
-    for degree in dict.fromkeys([Degree.ONE, Degree.DIAGONAL, _second_degree(dim, draws)]):
+    for degree in (Degree.ONE, _second_degree(dim, draws)):
         # Once there is a gain to build on, a larger trial is no gamble.
         budget = costs.plain * (_TRIAL_SHARE if best is None else 1)
-        wanted = degree is not Degree.DIAGONAL or costs.trial(Degree.TWO) > budget
-        wanted |= degree is _second_degree(dim, draws)
+        if degree is Degree.TWO and costs.trial(degree) > budget:
+            degree = Degree.DIAGONAL
         possible = draws >= _FEWEST * degree.features(dim) and costs.trial(degree) <= budget
-        if wanted and possible and _SILENT * costs.controlled(degree) < least:
+        if possible and _SILENT * costs.controlled(degree) < least:
             trials = trials or _Trials(functional, folds)
             trial = trials(degree)
             if (cost := trial.share * costs.controlled(degree)) < least:
