@@ -61,22 +61,19 @@ def _gains() -> None:
     report('control="auto" over None, eager', header, rows)
 
 
-def _coverage(runs: int = 40) -> None:
-    rows, mala = [], dmh.MALA(1.03, scale_tril=bodyfat.tril())
-    for size in ((256, 100), (4, 3000)):
-        row = []
-        for estimator in ("dmh", "score", "combined"):
-            covered = 0.0
-            for seed in range(runs):
-                chains = bodyfat.sample(*size, seed, proposal=mala)
-                value, stderr = chains.gradient(
-                    bodyfat.constrained, bodyfat.THETA, estimator=estimator, control=2
-                )
-                inside = (value - bodyfat.EXACT["prior"]).abs() < 1.96 * stderr
-                covered += float(inside.double().mean()) / runs
-            row.append(f"{covered:.1%}")
-        rows.append(["{} chains of {:,}".format(*size), *row])
-    report("Coverage of 95% intervals on body fat", ["run", "dmh", "score", "combined"], rows)
+def _coverage(runs: int = 30) -> None:
+    mala = dmh.MALA(1.03, scale_tril=bodyfat.tril())
+    covered = dict.fromkeys(("dmh", "score", "combined"), 0.0)
+    for seed in range(runs):
+        chains = bodyfat.sample(128, 100, seed, proposal=mala)
+        for estimator in covered:
+            value, stderr = chains.gradient(
+                bodyfat.constrained, bodyfat.THETA, estimator=estimator, control=2
+            )
+            inside = (value - bodyfat.EXACT["prior"]).abs() < 1.96 * stderr
+            covered[estimator] += float(inside.double().mean()) / runs
+    row = [f"{share:.1%}" for share in covered.values()]
+    report("Coverage of 95% intervals on body fat", list(covered), [row])
 
 
 def main() -> None:

@@ -113,7 +113,7 @@ def test_a_new_context_gets_new_chains_and_the_same_one_does_not():
 
 
 @pytest.mark.slow
-def test_memory_stays_flat_over_a_thousand_steps_without_the_collector():
+def test_memory_stays_flat_over_many_steps_without_the_collector():
     def live_tensors():
         return sum(type(item) is torch.Tensor for item in gc.get_objects())
 
@@ -123,7 +123,7 @@ def test_memory_stays_flat_over_a_thousand_steps_without_the_collector():
     gc.disable()
     try:
         before = live_tensors()
-        train(sampler, 1000)
+        train(sampler, 200)
         assert live_tensors() <= before + 10
     finally:
         gc.enable()

@@ -157,7 +157,7 @@ def ridge():
     pyro.sample("y", dist.Normal(b - a**2, 0.5).to_event(1), obs=torch.zeros(3))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_the_defaults_work_harder_where_mala_is_not_enough():
     (a,) = models.grid((-6, 6), points=10_000)
     law = (models.normal(a) + models.normal(a**2, 0.0, math.hypot(10, 0.5))).softmax(0)
