@@ -12,6 +12,7 @@ import torch
 NAMES = (
     "against_blackjax",
     "against_pyro",
+    "training",
     "control",
     "annealing",
     "estimators",

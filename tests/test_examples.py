@@ -1,8 +1,20 @@
+import math
+
 import pytest
 import torch
 
 import torchdmh as dmh
-from torchdmh.examples import autoencoder, digits, energy, ising, latent, learned_sampler
+from torchdmh.examples import (
+    autoencoder,
+    boltzmann,
+    digits,
+    energy,
+    ground_state,
+    ising,
+    latent,
+    learned_sampler,
+    pair_potential,
+)
 
 from .helpers import assert_matches, mean_and_error
 
@@ -57,3 +69,32 @@ def test_a_learned_sampler_has_a_tighter_bound():
     before, after = (learned_sampler.learn(6, iterations) for iterations in (0, 30))
     bounds = [learned_sampler.run(*found, 4000, seed=99).bound() for found in (before, after)]
     assert bounds[0] / 2 < bounds[1] < 0
+
+
+def test_the_wavefunction_reaches_the_ground_state():
+    lowest = torch.linalg.eigvalsh(ground_state.hamiltonian(6, 1.0))[0].item()
+    # The free-fermion sum, at the critical field.
+    assert lowest == pytest.approx(-2 / math.sin(math.pi / 12))
+    found = ground_state.exact_energy(ground_state.train(6, iterations=150), 1.0).item()
+    assert lowest < found < 0.997 * lowest
+
+
+def test_the_detached_local_energy_gives_the_whole_gradient():
+    torch.manual_seed(0)
+    model = ground_state.Wavefunction(6)
+    (exact,) = torch.autograd.grad(ground_state.exact_energy(model, 1.0), model.hidden.bias)
+    chains = dmh.sample(model, torch.ones(512, 6), 200, proposal=dmh.SingleSite([-1, 1]), seed=0)
+    f = lambda spins: ground_state.local_energy(model, spins, 1.0)
+    found = chains.gradient(f, model.hidden.bias, estimator="score")
+    assert_matches(found, exact, 0.1 * exact.abs().max())
+
+
+def test_the_boltzmann_machine_beats_independent_pixels():
+    images, held_out = digits.load()
+    found = boltzmann.train(images, 10, iterations=200).log_likelihood(held_out)
+    assert found > boltzmann.independent_pixels(images, held_out) + 2
+
+
+def test_the_pair_potential_is_found_again():
+    heights = pair_potential.fit(pair_potential.observe(90), iterations=50)
+    assert heights.tolist() == pytest.approx(pair_potential.TRUTH, abs=0.2)

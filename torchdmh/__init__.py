@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from ._anneal import Annealed, anneal
 from ._chains import Chains
+from ._check_proposal import check_proposal
 from ._diagnostics import Summary
 from ._errors import PerformanceWarning, SamplingWarning
 from ._estimators.gradient import Estimate
@@ -14,6 +15,8 @@ from ._tune import tune
 from .proposals import (
     HMC,
     MALA,
+    Block,
+    Exchange,
     FromDistribution,
     Independence,
     Mixture,
@@ -28,8 +31,10 @@ __all__ = [
     "HMC",
     "MALA",
     "Annealed",
+    "Block",
     "Chains",
     "Estimate",
+    "Exchange",
     "FromDistribution",
     "Independence",
     "Mixture",
@@ -41,6 +46,7 @@ __all__ = [
     "SingleSite",
     "Summary",
     "anneal",
+    "check_proposal",
     "sample",
     "tune",
 ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ._annealing.run import Result, anneal_chains
 from ._engine.run import choose_seed
 from ._errors import check_count, warn
 from ._estimators.gradient import Estimate
+from ._target.autocast import outside_autocast
 from ._target.layout import State
 from ._target.modes import exact_mode, never_compiled, refuse_transforms
 from .proposals import Proposal
@@ -140,17 +142,7 @@ def anneal(
         context, seed, compile, progress: As for ``sample``.
     """
     refuse_transforms()
-    return Annealed(
-        anneal_chains(
-            log_prob,
-            base,
-            check_count("num_steps", num_steps),
-            num_chains=num_chains,
-            schedule=schedule,
-            proposal=proposal,
-            context=context,
-            seed=choose_seed(seed),
-            compile=compile,
-            progress=progress,
-        )
-    )
+    options: Any = {"num_chains": num_chains, "schedule": schedule, "proposal": proposal}
+    options |= {"seed": choose_seed(seed), "compile": compile, "progress": progress}
+    run = partial(anneal_chains, log_prob, base, check_count("num_steps", num_steps), **options)
+    return Annealed(outside_autocast(lambda rows: run(context=rows), context))

@@ -12,7 +12,7 @@ from torch import Tensor
 from ._diagnostics import Summary, summarise, to_inference_data
 from ._engine.run import Run
 from ._errors import check_choice
-from ._estimators.autograd import differentiable_means
+from ._estimators.autograd import differentiable_means, mean_log_prob
 from ._estimators.functional import Functional, on_draws
 from ._estimators.gradient import Estimate, gradient_parts
 from ._estimators.jacobian import from_real, real_size
@@ -119,6 +119,23 @@ class Chains:
         return functional.layout.unflatten(
             (means if per_chain else means.mean(0)).to(functional.dtype)
         )
+
+    @never_compiled
+    def log_normalizer_surrogate(self, per_chain: bool = False) -> Tensor:
+        """A tensor whose gradient is that of log Z, for maximum likelihood.
+
+        The loss is ``chains.log_normalizer_surrogate() - log_prob(data).mean()``. The value is the
+        draws' mean ``log_prob``, and is not log Z. ``expectation(log_prob)`` has that value too,
+        but another gradient, which trains the wrong thing.
+
+        With a context, each chain stands for the log Z of its own row. ``per_chain`` keeps those.
+        """
+        refuse_transforms()
+        run, wants_graph = self._run, torch.is_grad_enabled()
+        with exact_mode(self._device):
+            run.check_draws()
+            means = mean_log_prob(run, graph=wants_graph)
+        return (means if per_chain else means.mean()).to(run.fingerprint.values.dtype)
 
     @never_compiled
     def quantile(

@@ -21,7 +21,7 @@ from ._engine.warmup.tuning import Tuning
 from ._target.layout import Layout
 from .proposals import Proposal, RandomWalk
 from .proposals._jump import Modes
-from .proposals._mixture import leaves
+from .proposals._parts import leaves
 
 FORMAT = 2
 _DIGEST_BYTES = 16

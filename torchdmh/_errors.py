@@ -24,7 +24,7 @@ class PerformanceWarning(UserWarning):
     """A slower path is in use. The results are still right."""
 
 
-Warner = Callable[[str], None]
+Warner = Callable[..., None]
 # A kind of warning is the line of ours that raises it, whatever figures its text holds.
 _Line = tuple[str, int]
 _last_texts: dict[tuple[_Line, _Line], str] = {}

@@ -7,14 +7,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ._chains import Chains
 from ._checkpoint import Codec, Memory
 from ._engine.run import Settings, choose_seed, simulate
+from ._engine.vigil import Vigil
 from ._engine.warmup.following import follow_target
 from ._errors import WarnOnce
-from ._target.cost import Cost
 from ._target.density import Model
 from ._target.layout import State, flatten_init, split
 from ._target.modes import exact_mode, never_compiled
@@ -35,11 +36,19 @@ def _call_seed(seed: int, call: int) -> int:
     return seed if call == 0 else int.from_bytes(digest, "little") >> 1
 
 
+def _contains(module: nn.Module | None, inner: nn.Module, seen: set[int]) -> bool:
+    if module is None or module is inner or id(module) in seen:
+        return module is inner
+    seen.add(id(module))
+    return any(_contains(child, inner, seen) for child in vars(module)["_modules"].values())
+
+
 class Sampler(nn.Module):
     """Persistent chains: warm-up on the first call, then ``num_steps`` steps on each call.
 
-    The arguments are those of ``sample``. A ``log_prob`` that is a module becomes a submodule. A
-    proposal that adapts goes on doing so between calls, never within one.
+    The arguments are those of ``sample``. A ``log_prob`` that is a module becomes a submodule,
+    unless the sampler is inside it. A proposal that adapts goes on doing so between calls, never
+    within one.
 
     The chains are in the state dict but are not buffers, so ``DistributedDataParallel`` leaves each
     rank's own alone.
@@ -64,18 +73,38 @@ class Sampler(nn.Module):
         self._memory = Memory(rows.detach().clone(), choose_seed(seed))
         # In a list, so that a Parameter is not registered a second time.
         self._default_context = [context]
-        self._cost: Cost | None = None
+        self._vigil = Vigil(repeated=True)
         self._warn = WarnOnce()
+
+    # Torch walks a tree of modules through this. Whether log_prob holds the sampler shows only
+    # after the constructor, once it has been assigned there.
+    @property
+    def _modules(self) -> dict[str, nn.Module | None]:
+        modules = vars(self)["_modules"]
+        if _contains(modules.get("log_prob"), self, set()):
+            vars(self)["log_prob"] = modules.pop("log_prob")
+        return modules
+
+    @_modules.setter
+    def _modules(self, modules: dict[str, nn.Module | None]) -> None:
+        vars(self)["_modules"] = modules
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # What was checked belongs to the functions of the process that checked it.
+        super().__setstate__({**state, "_vigil": Vigil(repeated=True)})
 
     def extra_repr(self) -> str:
         return f"chains={len(self._memory.init)}, num_steps={self._settings.num_steps}"
 
     @never_compiled
-    def forward(self, context: State | None = None) -> Chains:
+    def forward(self, context: State | None = None, *, init: State | None = None) -> Chains:
         """The next ``Chains``.
 
         A context that differs from the last one is a new set of targets, so the chains restart from
         ``init`` and warm up again. It may have fewer rows than ``init``, as a last minibatch does.
+
+        ``init`` replaces the states that this call would start from, as from an encoder or a replay
+        buffer. It brings no warm-up of its own, and the next call goes on from these chains.
         """
         memory, settings = self._memory, self._settings
         tuning = memory.tuning
@@ -90,12 +119,12 @@ class Sampler(nn.Module):
 
         run = simulate(
             self.log_prob,
-            self._layout.unflatten(states),
+            self._layout.unflatten(states) if init is None else self._like_ours(init),
             context,
             settings,
             _call_seed(memory.seed, memory.calls),
             tuning=tuning,
-            cost=self._cost,
+            vigil=self._vigil,
             chains_per_rank=len(memory.init),
             warn=self._warn,
         )
@@ -103,18 +132,40 @@ class Sampler(nn.Module):
             tuning = run.tuning
             if run.family is not None and tuning is not None:
                 tuning = follow_target(run.family, tuning, run.stepper, run.tape)
+            last = run.tape.states[:, -1, : run.tape.dim]
+            # Chains that a shorter init left out go on as they were, if they are warm.
+            spare = states[len(last) :] if states is memory.states else states[:0]
             after = replace(
                 memory,
                 calls=memory.calls + 1,
-                states=run.tape.states[:, -1, : run.tape.dim].clone(),
+                states=torch.cat([last, spare]) if len(last) + len(spare) >= len(states) else None,
                 context=named and {key: value.detach().clone() for key, value in named.items()},
                 tuning=tuning,
             )
-        chains, self._cost, self._memory = Chains(run), run.density.eager_cost, after
+        chains, self._memory = Chains(run), after
         return chains
 
+    def _like_ours(self, init: State) -> State:
+        """With the sampler's own dtypes, device and order of keys, and with its graph."""
+        own, keys = self._layout.unflatten(self._memory.init), self._layout.keys
+        given, tensors = split("init", init)
+        if set(given or ()) != set(keys or ()):
+            raise ValueError(f"init has the keys {given}, but the Sampler's states have {keys}.")
+        found, named = {}, dict(zip(given or ("",), tensors, strict=True))
+        for key, like in zip(keys or ("",), split("init", own)[1], strict=True):
+            tensor = named[key]
+            if not tensor.dim() or tensor.shape[1:] != like.shape[1:] or len(tensor) > len(like):
+                raise ValueError(
+                    f"init has shape {tuple(tensor.shape)}, but the Sampler was built for "
+                    f"{tuple(like.shape)}. It may have fewer chains, and must otherwise match."
+                )
+            found[key] = tensor.to(like)
+            if not like.is_floating_point() and not torch.equal(found[key].to(tensor), tensor):
+                raise ValueError(f"init has values that the Sampler's {like.dtype} cannot hold.")
+        return found if keys else found[""]
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Sampler:
-        self._memory, self._cost = self._memory.converted(fn), None
+        self._memory, self._vigil = self._memory.converted(fn), Vigil(repeated=True)
         context = self._default_context[0]
 
         def convert(tensor: Tensor) -> Tensor:

@@ -92,8 +92,8 @@ def tune(
     check_positive("lr", lr)
     check_count("num_iterations", num_iterations)
     given = proposal and without_jump(proposal)
-    if given is not None and type(given) is not RandomWalk:
-        raise TypeError(f"tune fits a RandomWalk, but proposal is {proposal!r}.")
+    if given is not None and (type(given) is not RandomWalk or given.period is not None):
+        raise TypeError(f"tune fits a plain RandomWalk with no period, but got {proposal!r}.")
     if num_steps is None:
         num_steps = math.ceil(_TRANSITIONS_PER_ITERATION / len(flatten_init(init)[1]))
     settings = Settings(num_steps, warmup, given, compile=compile, progress=progress)
@@ -121,7 +121,7 @@ def tune(
                 free.tril(-1) / math.sqrt(tape.dim) + free.diagonal().exp().diag()
             )
             with torch.no_grad():
-                walk = RandomWalk(scale_tril=base.entries @ relative)._prepare(
+                walk = RandomWalk(scale_tril=base.entries @ relative).for_run(
                     density.start, density.layout
                 )
                 tape = replace(run.stepper, proposal=walk).run(Start.after(tape), num_steps)

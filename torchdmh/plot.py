@@ -219,7 +219,7 @@ def proposal(
     )
     x, y = (_torch.linspace(*limit, 201).to(like) for limit in limits)
     grid = _torch.cartesian_prod(x, y)
-    factor = walk._prepare(grid, _Layout.of("grid", grid))._factor
+    factor = walk.for_run(grid, _Layout.of("grid", grid))._factor
     with _torch.no_grad():
         values = _within_support(_Model.of(log_prob).log_prob, grid).nan_to_num(-_torch.inf)
     angle = _torch.linspace(0, 2 * _torch.pi, 200).to(like)

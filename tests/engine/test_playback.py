@@ -32,7 +32,7 @@ def several_results(x):
 def test_a_playback_gives_the_same_values_for_any_batch(function, rows):
     x = randn(3, rows, seed=1).T
     torch.testing.assert_close(
-        played_back(function, [randn(5, 3)])(x), function(x), rtol=0, atol=1e-15
+        played_back(function, [randn(5, 3)])(x), function(x.contiguous()), rtol=0, atol=1e-15
     )
 
 

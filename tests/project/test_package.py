@@ -19,7 +19,7 @@ LAYERS = [
     "_estimators",
     "_annealing _diagnostics _checkpoint",
     "_chains",
-    "_anneal _sample _sampler _tune",
+    "_anneal _check_proposal _sample _sampler _tune",
     "plot",
     "pyro",
     "__init__",

@@ -75,7 +75,7 @@ def moves(name, here, there, rows=20_000):
     here, there = (
         torch.tensor(x).to(start(name, 1)).expand(rows, 2).contiguous() for x in (here, there)
     )
-    proposal = PROPOSALS[name]._prepare(here, Layout.of("init", here))
+    proposal = PROPOSALS[name].for_run(here, Layout.of("init", here))
 
     def evaluate(x):
         value = log_prob(x, 0.3)
@@ -179,3 +179,8 @@ def test_a_proposal_with_its_own_support():
         lambda x: 2 * x.log() - theta * x, zeros(512) + 1, 150, warmup=50, proposal=proposal, seed=0
     )
     assert_matches(chains.gradient(None, theta), -3 / 4, 0.03)
+
+
+@every
+def test_it_passes_the_check(name):
+    assert dmh.check_proposal(PROPOSALS[name], lambda x: log_prob(x, 0.3), start(name, 128)) is None

@@ -13,13 +13,15 @@ from .._errors import name_chains, warn
 from .._estimators.autograd import Perturbation
 from .._estimators.branches import Branches
 from .._estimators.guards.continuity import check_density
+from .._estimators.guards.couplings import check_inherited_coupling
 from .._estimators.guards.proposals import check_replayable, uses_parameters
-from .._estimators.guards.walls import warn_if_support_moves
+from .._estimators.guards.walls import warn_if_wall_moves
 from .._estimators.replay import Terms, Transitions, pinned
 from .._kernels.records import Purpose, Tape
 from .._target.checks import changed_error
 from .._target.modes import exact_mode
 from ..proposals import Proposal
+from ..proposals._parts import is_ours, nested
 from .alternatives import follow, follow_from
 from .bridge import Bridge, Ends, Tempered
 from .fused import factor_of
@@ -48,15 +50,15 @@ def _step(
 def _check(history: History, proposals: list[Proposal], tape: Tape, moves: bool) -> None:
     density = history.bridge.density
     # A list mostly holds one kind of proposal with other numbers.
-    for proposal in {type(part): part for part in proposals[:-1]}.values():
-        if not proposal._is_ours and (moves or uses_parameters(proposal, density)):
+    for proposal in {tuple(map(type, nested(x))): x for x in proposals[:-1]}.values():
+        check_inherited_coupling(proposal, density, tape)
+        if not is_ours(proposal) and (moves or uses_parameters(proposal, density)):
             check_replayable(proposal, density, tape, moves)
     if moves:
         follows_slope = any(part.needs_grad for part in proposals[:-1])
-        rows = density.eager_cost.chunk_rows
-        check_density(history.bridge.between, tape, rows, follows_slope=follows_slope)
+        check_density(history.bridge.between, tape, density, follows_slope=follows_slope)
     else:
-        warn_if_support_moves(history.bridge.between, tape, proposals[0], warn)
+        warn_if_wall_moves(history.bridge.between, tape, density.axes, warn)
 
 
 class _Graph(NamedTuple):

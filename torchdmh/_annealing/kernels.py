@@ -17,6 +17,7 @@ from .._estimators.guards.continuity import flaw
 from .._target.constraints import declared_support, innermost
 from .._target.density import Density
 from ..proposals import MALA, Proposal, RandomWalk, SingleSite
+from ..proposals._parts import leaves
 from .bridge import Base, Bridge
 
 _PROBE_ROWS = 256
@@ -87,13 +88,15 @@ class Kernels:
     num_steps: int
     tunings: list[Tuning] | None = None
 
+    def first(self, density: Density) -> Proposal:
+        given = self.given if isinstance(self.given, Proposal) else self.given[0]
+        return given.for_run(density.start, density.layout)
+
     def family(self, density: Density) -> Family | None:
         """That of a proposal which leaves its scale open."""
         if isinstance(self.given, Proposal):
-            return Family.of(
-                self.given._prepare(density.start, density.layout), density.layout.size
-            )
-        if any(Family.of(part, density.layout.size) for part in self.given):
+            return Family.of(self.first(density), density.layout.size)
+        if any(leaf.adaptation(density.layout.size) for x in self.given for leaf in leaves(x)):
             raise ValueError(
                 "Each proposal in a list needs its scale. For a pilot run to set them, pass one."
             )
@@ -108,7 +111,7 @@ class Kernels:
         for item in each:
             if id(item) not in made:
                 made[id(item)] = (
-                    item._prepare(density.start, density.layout)
+                    item.for_run(density.start, density.layout)
                     if family is None
                     else family.member(item, density)
                 )

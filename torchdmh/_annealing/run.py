@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from .._engine.progress import Progress
-from .._engine.run import first_chain_of
+from .._engine.run import axes_of, first_chain_of
 from .._errors import check_count, name_chains, warn
 from .._estimators.guards.proposals import uses_parameters
 from .._kernels.records import Outcome, Purpose
 from .._target.checks import Fingerprint, changed_error, check_rowwise
 from .._target.density import Density, Model, infinite_density_error
-from .._target.layout import Context, Layout, split
+from .._target.distributions import install
+from .._target.layout import Context, Layout, number_rows, split
 from .._target.modes import exact_mode
 from ..proposals import Proposal
 from .bridge import Base, Bridge, Ends
@@ -165,6 +166,7 @@ def anneal_chains(
 ) -> Result:
     wants_graph, model = torch.is_grad_enabled(), Model.of(log_prob)
     check_proposals(proposal, num_steps)
+    install()
     rows, chains = _context(context, num_chains)
     with exact_mode(torch.device("cpu"), grad=True):
         live = Base(given_base, rows, chains)
@@ -180,6 +182,7 @@ def anneal_chains(
             proposal = default_proposal(density, base, streams.chain_ids, learns)
 
         kernels, frozen = Kernels(proposal, num_steps), betas.detach()
+        density.axes = axes_of(kernels.first(density), density)
         if (family := kernels.family(density)) is not None:
             scout = Bridge(density, base, sloped=has_slope(density) or proposal.needs_grad)
             kernels = replace(kernels, tunings=pilot(scout, family, frozen[1:], streams))
@@ -211,5 +214,5 @@ def anneal_chains(
             history = History(
                 bridge, kernels, proposals, betas, streams, steps, *checks, progress, fused
             )
-        targets = rows.targets(streams.chain_ids) if rows else None
+        targets = number_rows(rows.tensors, streams.chain_ids) if rows else None
         return Result(log_weights, density.layout.unflatten(last), accepted, targets, history)

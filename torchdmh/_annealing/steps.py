@@ -15,6 +15,7 @@ from .._kernels.twin import decide
 from .._target.density import infinite_density_error
 from ..proposals import Move, Point, Proposal, Random
 from ..proposals._base import check_move
+from ..proposals._parts import is_ours
 from .bridge import Bridge, Ends, Tempered
 
 
@@ -42,7 +43,7 @@ class Streams:
 def point_for(proposal: Proposal, ends: Ends, beta: Tensor) -> Point:
     point = ends.at(beta)
     # A proposal of the user's may change its argument in place.
-    return point if proposal._is_ours else point._replace(position=point.position.clone())
+    return point if is_ours(proposal) else point._replace(position=point.position.clone())
 
 
 def settle(

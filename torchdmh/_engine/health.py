@@ -6,9 +6,7 @@ import torch
 
 from .._errors import Warner, name_chains
 from .._kernels.records import Outcome, Tape
-from ..proposals import RandomWalk
-from ..proposals._gaussian import Gaussian
-from ..proposals._mixture import leaves
+from ..proposals._gaussian import Factor
 from .primal import Stepper
 from .rows import spread, take_rows
 
@@ -26,7 +24,7 @@ def failure_rate(stepper: Stepper, tape: Tape, least: float) -> float:
     It is only measured if more than ``least`` of the proposals failed.
     """
     failed = tape.outcome > Outcome.ACCEPTED
-    continuous = isinstance(leaves(stepper.proposal)[0], Gaussian)
+    continuous = stepper.traits.noise is not None and stepper.density.axes.periods is None
     if not continuous or not least * failed.numel() < failed.sum() < failed.numel():
         return 0
     # A little way towards a possible proposal, where there is no true wall.
@@ -53,13 +51,11 @@ def check_rounding(tape: Tape, dtype: torch.dtype, warn: Warner) -> None:
 
 
 def _lost_in_rounding(stepper: Stepper, tape: Tape) -> str | None:
-    local = leaves(stepper.proposal)[0]
-    if not isinstance(local, Gaussian):
+    if stepper.traits.noise is None:
         return None
+    step = Factor(stepper.traits.noise).conditional_scales
     size = tape.states[:, -1, : tape.dim].abs().median(0).values
-    coarseness, index = (size * torch.finfo(size.dtype).eps / local._factor.conditional_scales).max(
-        0
-    )
+    coarseness, index = (size * torch.finfo(size.dtype).eps / step).max(0)
     if coarseness <= _COARSEST_STATE:
         return None
     return (
@@ -86,7 +82,9 @@ def _standing_still(stepper: Stepper, tape: Tape, adapted: bool) -> str | None:
             else "Start them nearer the mode or, if they are in a funnel's neck, reparametrise."
         )
         return f"Some chains hardly move: {name_chains(stuck)} accepted almost nothing. {fix}"
-    if rate > _HIGHEST_ACCEPTANCE and isinstance(stepper.proposal, RandomWalk) and not adapted:
+    walks = stepper.traits.noise is not None and not stepper.proposal.needs_grad
+    # Around a period, even the longest steps may all be accepted.
+    if rate > _HIGHEST_ACCEPTANCE and walks and stepper.density.axes.are_open and not adapted:
         return (
             f"The chains hardly move: their steps are so small that {rate:.1%} were accepted. Use "
             "a larger scale, or give none so that warm-up learns it."

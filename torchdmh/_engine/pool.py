@@ -105,7 +105,7 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
     kernel = bind(sweep, device)
     kernel()
     chain_ids, context = pool.live.chain, cast(Rows, ())
-    retired = int(sweep.counters[1])
+    retired, step_cost = int(sweep.counters[1]), stepper.step_cost(pool.rows)
     while sweep.count - retired > (_NARROW_AT * pool.rows if pool.rows > _NARROWEST else 0):
         for _ in range(_SWEEPS_PER_LOOK.get(device.type, 16)):
             if in_python or density.context:
@@ -116,6 +116,7 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
             else:
                 log_prob, extra, *_ = *density.evaluate(pool.candidates, *context), None
             kernel(log_prob, extra, observe(pool, sweep.tape.chain_ids, context))
+            stepper.work.spent += step_cost
         _, now, saw_infinity = sweep.counters.tolist()
         if saw_infinity:
             raise infinite_density_error("an alternative's proposal")
@@ -127,7 +128,7 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
 def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
     """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
     while True:
-        with stepper.density.cost.threads(sweep.pool.rows):
+        with stepper.density.cost.threads(sweep.pool.rows), stepper.density.steady:
             if not _run_at_width(stepper, sweep, observe, progress):
                 return
         sweep = replace(sweep, pool=sweep.pool[(sweep.pool.slot >= 0).nonzero()[:, 0]])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from .._errors import name_chains
 from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
 from .._target.density import Density, infinite_density_error
-from ..proposals import Proposal, Random, Target
+from ..proposals import Point, Proposal, Random, Target, Traits
 from ..proposals._fused import fused
 from . import memory, speculation
 from .progress import SILENT, Progress
@@ -35,8 +36,11 @@ class Start:
     acceptance: float = 0.25  # a guess, for speculation
 
     @classmethod
-    def of(cls, density: Density, seed: int) -> Start:
-        point = Target(density.evaluate, density.context.tensors)(density.start)
+    def of(cls, density: Density, seed: int, log_prob: Tensor) -> Start:
+        """``log_prob`` is what a call of the density gave at its start."""
+        point = Point(density.start, log_prob.double())
+        if not density.is_plain:
+            point = Target(density.evaluate, density.context.tensors)(density.start)
         chain_ids = density.first_chain + torch.arange(
             len(point.position), device=point.position.device
         )
@@ -92,6 +96,13 @@ def _primal(tape: Tape, proposal: Fused, tree: list[list[int]], cursor: Tensor) 
     )
 
 
+@dataclass
+class Work:
+    """The counted nanoseconds that a run's transitions have taken, alternatives included."""
+
+    spent: float = 0
+
+
 @dataclass(frozen=True)
 class Stepper:
     """A target with its frozen proposal. ``speculate`` fixes the nodes evaluated for each chain."""
@@ -99,6 +110,11 @@ class Stepper:
     density: Density
     proposal: Proposal
     speculate: int | None = None
+    work: Work = field(default_factory=Work)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.proposal.traits(self.density.layout.size)
 
     def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
         memory.keep_heap()
@@ -110,8 +126,9 @@ class Stepper:
 
         cursor = torch.zeros_like(tape.chain_ids)
         if proposal.kind is Kind.PYTHON:
-            with self.density.cost.threads(tape.chains):
+            with self.density.cost.threads(tape.chains), self.density.steady:
                 self._step(tape, cursor, progress)
+            self.work.spent += steps * self.step_cost(tape.chains)
         else:
             self._run_fused(tape, proposal, cursor, start.acceptance, progress)
         if tape.outcome.max() == Outcome.INFINITE:
@@ -122,7 +139,7 @@ class Stepper:
     def step_cost(self, rows: int) -> float:
         """Counted nanoseconds for one transition of this many rows."""
         cost = self.density.cost
-        passes = self.proposal._evaluations * (
+        passes = self.traits.evaluations * (
             _PASSES_WITH_GRADIENT if self.proposal.needs_grad else 1
         )
         return passes * (cost.call + rows * cost.row)
@@ -166,6 +183,7 @@ class Stepper:
             calls = min(-(-(tape.steps - done) // depth), budget, _CALLS_PER_REPORT)
             for _ in range(calls):
                 advance(*evaluate(primal.candidates, *context))
+            self.work.spent += calls * self.step_cost(len(primal.candidates))
             reached = int(primal.cursor.min())
             progress.advance(reached - done)
             done, budget = reached, budget - calls

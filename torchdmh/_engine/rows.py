@@ -47,6 +47,13 @@ def spread(count: int, wanted: int, device: torch.device) -> Tensor:
     return torch.arange(wanted, device=device) * count // max(wanted, 1)
 
 
+def turns(target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The chains in order of target; then where each one's target begins there, and its rank."""
+    order, sizes = target.argsort(stable=True), target.bincount()
+    first = (sizes.cumsum(0) - sizes)[target]
+    return order, first, order.argsort() - first
+
+
 def chosen(mask: Tensor, new: _Rows, old: _Rows) -> _Rows:
     """``new`` where ``mask`` is set, for named tuples of vectors and matrices of rows."""
     masks = {1: mask, 2: mask[:, None]}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +11,21 @@ from torch import Tensor
 
 from .._errors import Warner, check_choice, check_count, warn
 from .._kernels.records import Outcome, Tape
-from .._target.checks import Fingerprint, changed_error
-from .._target.cost import Cost
+from .._target.autocast import outside_autocast
+from .._target.axes import Axes, check_reach, wrapped
+from .._target.checks import Fingerprint, agree, changed_error, mixing_error
 from .._target.density import Density, Model
+from .._target.distributions import install
 from .._target.layout import Context, flatten_init
 from .._target.modes import exact_mode, refuse_transforms
-from ..proposals import Proposal, RandomWalk
+from ..proposals import Proposal, RandomWalk, Target
+from ..proposals._base import each_coordinate
+from ..proposals._parts import is_ours
 from . import health, memory, speculation
 from .primal import Start, Stepper
 from .progress import Progress
 from .rows import spread
+from .vigil import Vigil
 from .warmup.effort import Effort
 from .warmup.ensemble import Ensemble
 from .warmup.stages import Warmup
@@ -78,6 +84,8 @@ class Run:
     tuning: Tuning | None
     doubt: str | None  # why the draws may be wrong
     warn: Warner
+    vigil: Vigil
+    work: float  # of warm-up and sampling, in counted nanoseconds
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
     control: str = "none, since no gradient has been taken"  # in the last one
 
@@ -111,12 +119,13 @@ class Run:
                 "Chains.draws was changed in place, which spoils the tape. Work on draws.clone()."
             )
 
-    def verify(self) -> None:
+    def verify(self) -> Tensor:
+        """Raises if the density has changed. Returns a few of its values, with their graph."""
         self.check_draws()
         # The fingerprint covers only a few chains.
         if self.density.context.versions() != self._context_versions:
             raise changed_error("log_prob")
-        self.fingerprint.verify()
+        return self.fingerprint.verify()
 
 
 def choose_seed(seed: int | None) -> int:
@@ -132,13 +141,42 @@ def first_chain_of(chains: int) -> int:
 
 def fixed_proposal(given: Proposal | None, density: Density) -> Proposal:
     """For a run that never adapts. It has a graph if grad is enabled."""
-    template = (given or RandomWalk())._prepare(density.start, density.layout)
+    template = (given or RandomWalk()).for_run(density.start, density.layout)
     if (family := Family.of(template, density.layout.size)) is None:
         return template
     return family.member(family.standard(torch.ones_like(density.start[0])), density)
 
 
-def _fingerprint(density: Density, tape: Tape) -> Fingerprint:
+def axes_of(proposal: Proposal, density: Density) -> Axes:
+    start, context = density.start, density.context
+    with density.steady:
+        found = proposal.reach(start, Target(density.evaluate, context.tensors, context.keys))
+    check_reach(reaches := each_coordinate(found, start), density.layout.size)
+    if density.layout.dtypes is not None:
+        pairs = zip(reaches, density.layout.is_real(start), strict=True)
+        reaches = [x if real or x in ("fixed", "swapped") else "discrete" for x, real in pairs]
+    return Axes(reaches, start)
+
+
+def _wrap_start(density: Density, log_prob: Tensor) -> Tensor:
+    """Brings periodic coordinates into their period, and returns the log density there."""
+    if density.axes.periods is None:
+        return log_prob
+    inside = wrapped(density.start, density.axes.periods)
+    if torch.equal(inside, density.start):
+        return log_prob
+    there = density(inside, *density.context.tensors)
+    if not agree(log_prob, there):
+        raise ValueError(
+            "init lies outside [0, period), where the proposal keeps the chains, and log_prob is "
+            "not the same one period away. Start inside, and write log_prob for that range."
+        )
+    density.start.copy_(inside)
+    return there
+
+
+def _fingerprint(stepper: Stepper, tape: Tape) -> Fingerprint:
+    density = stepper.density
     move = spread(tape.outcome.numel(), _FINGERPRINT_ROWS, tape.states.device)
     chain, step = move // tape.steps, move % tape.steps
     # Proposals reach further than states do, but far out a density may be all rounding error.
@@ -149,7 +187,13 @@ def _fingerprint(density: Density, tape: Tape) -> Fingerprint:
         "log_prob", density.of_chains, position[:, : tape.dim].contiguous(), chain_ids
     )
     taped = torch.cat([tape.log_prob[chain, step + 1], tape.proposed_log_prob[chain, step][usable]])
-    fingerprint.check_against(taped)
+    if not agree(fingerprint.values, taped):
+        if is_ours(stepper.proposal):
+            raise mixing_error("log_prob", "it now gives other values than it did during the run")
+        raise ValueError(
+            f"{type(stepper.proposal).__name__} returned a log_prob that is not that of its "
+            "position, or log_prob does not treat each row on its own. Return target(position)."
+        )
     return fingerprint
 
 
@@ -172,32 +216,39 @@ def _sample_warm(warmup: Warmup, settings: Settings) -> tuple[Settings, Stepper,
 
 
 def simulate(
+    log_prob: Any, init: Any, context: Any, settings: Settings, seed: int, **options: Any
+) -> Run:
+    """Checks the inputs, warms up and samples. The options are those of ``_simulate``."""
+    refuse_transforms()
+    return outside_autocast(partial(_simulate, log_prob, settings, seed, **options), init, context)
+
+
+def _simulate(
     log_prob: Any,
-    init: Any,
-    context: Any,
     settings: Settings,
     seed: int,
+    init: Any,
+    context: Any,
     *,
     tuning: Tuning | None = None,
-    cost: Cost | None = None,
+    vigil: Vigil | None = None,
     chains_per_rank: int | None = None,
     warn: Warner = warn,
     chooses_effort: bool = False,
 ) -> Run:
-    """Checks the inputs, warms up and samples.
+    """A ``Sampler`` passes the ``tuning`` of its last run, and its ``vigil``.
 
-    A ``Sampler`` passes the ``tuning`` and ``cost`` of its last run; a known cost also means that
-    the density has been checked. With ``chooses_effort``, warm-up may replace the settings'
-    ``MALA`` and ``thin``.
+    With ``chooses_effort``, warm-up may replace the settings' ``MALA`` and ``thin``.
     """
-    refuse_transforms()
     layout, origin = flatten_init(init)
-    chains, device = len(origin), origin.device
+    chains, device, vigil = len(origin), origin.device, vigil or Vigil()
     burn = (settings.warmup or 0) if settings.finite else 0
     steps = burn + settings.num_steps * settings.thin
-    with exact_mode(device):
+    with exact_mode(device), vigil.turn("log_prob") as turn:
+        if turn.due:
+            install()
         position = origin.detach().clone(memory_format=torch.contiguous_format)
-        template = (settings.proposal or RandomWalk())._prepare(position, layout)
+        template = (settings.proposal or RandomWalk()).for_run(position, layout)
         row_bytes = layout.size * position.element_size() * (1 + template.needs_grad)
         tape_bytes = memory.check_tape_fits(chains, steps, row_bytes, device)
 
@@ -207,26 +258,30 @@ def simulate(
         )
         # The first call has a graph, so that whatever it caches has one too.
         with torch.enable_grad():
-            density.check_start()
-        if cost is None:
+            at_start = density.check_start()
+        density.axes = axes_of(template, density)
+        at_start = _wrap_start(density, at_start)
+        if turn.due:
             density.check_rowwise()
-        else:
-            density.eager_cost = cost
+        density.eager_cost = turn.cost = turn.cost or density.eager_cost
         density.prepare(needs_grad=template.needs_grad, compile=settings.compile)
 
-        stepper, start = Stepper(density, template, settings.speculate), Start.of(density, seed)
-        family, doubt = Family.of(template, layout.size), None
+        stepper = Stepper(density, template, settings.speculate)
+        start, family = Start.of(density, seed, at_start), Family.of(template, layout.size)
         if settings.finite:
             stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, density))
             tape, family, tuning = _sample(stepper, start, steps, settings), None, None
+            doubt = None
         else:
             ensemble = Ensemble(stepper, start, family, tuning if family else None)
             effort = Effort(layout.size, tape_bytes) if chooses_effort else None
             settings, stepper, tape, doubt = _sample_warm(Warmup(ensemble, effort), settings)
             family, tuning = ensemble.family, ensemble.tuning
 
-        fingerprint = _fingerprint(stepper.density, tape)
-        health.check_rounding(tape, fingerprint.values.dtype, warn)
+        fingerprint = _fingerprint(stepper, tape)
+        if turn.due:
+            health.check_rounding(tape, fingerprint.values.dtype, warn)
         if doubt is not None:
             warn(doubt)
-        return Run(settings, stepper, tape, burn, fingerprint, origin, family, tuning, doubt, warn)
+        found = fingerprint, origin, family, tuning, doubt
+        return Run(settings, stepper, tape, burn, *found, warn, vigil, stepper.work.spent)

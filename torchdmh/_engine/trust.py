@@ -53,7 +53,7 @@ class Verdict:
         return self.adapted and stepper.proposal.needs_grad and found.stuck > _MOST_STUCK
 
     def _disagreement(self, stepper: Stepper, tape: Tape) -> Agreement | None:
-        mixing_time, shared = stepper.proposal._mixing_time(tape.dim), not stepper.density.context
+        mixing_time, shared = stepper.traits.mixing_time, stepper.density.is_shared
         fewest = max(_FEWEST_STEPS, _FEWEST_TIMES * mixing_time)
         own = Agreement.of(Stretch.of(tape)) if shared and tape.steps >= fewest else None
         earlier = self.agreement if self.gave_up or (shared and not self.settled) else None
@@ -84,7 +84,7 @@ class Verdict:
         if found.mixed and found.apart:
             if isinstance(stepper.proposal, WithJump) or (self.adapted and self.gave_up):
                 fix = "break the symmetry, as by ordering labels, or raise thin="
-            elif stepper.density.start.is_floating_point():
+            elif stepper.density.axes.are_open and stepper.density.start.is_floating_point():
                 fix = f"{learn} adds jumps between them"
             else:
                 fix = "add a move between them, in a Mixture"
@@ -99,7 +99,7 @@ class Verdict:
             fix = "check that the density is proper, and start nearer its mode"
             fix = fix if self.gave_up else "raise warmup=, or leave it None"
             return f"They are still drifting, so results depend on init: {fix}."
-        walks = stepper.density.start.is_floating_point() and not stepper.proposal.needs_grad
+        walks = stepper.density.axes.kinds == {"real"} and not stepper.proposal.needs_grad
         faster = "try MALA() or HMC() if it is smooth, " * walks
         fix = "raise thin=" if self.gave_up else "raise warmup= or thin="
         return (

@@ -119,7 +119,7 @@ def follow(
     windows, waiting = functional.windows, branches.alternatives(span)
     owners = torch.arange(len(branches), device=branches.chain.device)
     times, unmet, totals = torch.full_like(owners, -1), 0, None
-    length = min(max(int(stepper.proposal._mixing_time(run.tape.dim)), 8), _LONGEST_EXTENSION)
+    length = min(max(int(stepper.traits.mixing_time), 8), _LONGEST_EXTENSION)
     patience = _Patience(run)
     with Progress(run.settings.progress, "alternatives", len(branches)) as progress:
         while True:

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine.run import Run
 from .._target.modes import exact_mode
 from .._target.rebuilding import Rebuilder
 from .._target.stand_ins import leaves_of
+from .advice import advising
 from .control.choice import choose_control
 from .functional import Functional, chunks
 from .guards.moving_jumps import warn_if_jump_moves
@@ -20,7 +22,8 @@ from .jacobian import as_real
 from .method import Method
 from .motion import Motion, motion_of
 from .rescaling import proposal_tensors
-from .terms import Coupled, Pathwise, Score, Terms
+from .terms import AtDraws, Coupled, Pathwise, Score, Terms
+from .windows import Windows
 
 # From the cotangent of the chains' means to those of the terms.
 Weigh = Callable[[Tensor], Sequence[Tensor]]
@@ -35,7 +38,7 @@ class Perturbation(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, means: Tensor, verify: Callable[[], None], weigh: Weigh, *terms: Tensor
+        ctx: Any, means: Tensor, verify: Callable[[], Any], weigh: Weigh, *terms: Tensor
     ) -> Tensor:
         ctx.verify, ctx.weigh = verify, weigh
         return means.clone()
@@ -59,7 +62,8 @@ def _in_chunks(function: Callable[[slice], Tensor], terms: Terms) -> list[Tensor
 
 
 def _graph(terms: Terms) -> Tensor:
-    return torch.cat(_in_chunks(terms, terms))
+    parts = _in_chunks(terms, terms)
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def _perturbation(
@@ -74,42 +78,50 @@ def _perturbation(
     )
     if not len(source):
         return None
+    weigh: Weigh
     with exact_mode(source.chain.device, grad=True):
         terms = _graph(source)[:, 0]
         if control is None:
-            return lambda directions: [source.cotangent(directions)], [terms]
-        return partial(control.cotangents, source), [terms, _graph(control.slopes)]
+            weigh, tensors = lambda directions: [source.cotangent(directions)], [terms]
+        else:
+            weigh, tensors = partial(control.cotangents, source), [terms, _graph(control.slopes)]
+    return advising(weigh, functional, per_chain) if method.estimator == "dmh" else weigh, tensors
+
+
+def _pathwise(functional: Functional, motion: Motion | None) -> Tensor:
+    """The means, with the ordinary graph of ``f``."""
+    terms = Pathwise(functional, motion)
+    values = functional.with_graph if motion is None else terms
+    with exact_mode(terms.chain.device, grad=True):
+        parts = _in_chunks(lambda rows: functional.average(values(rows), rows), terms)
+        return sum(parts[1:], parts[0])
 
 
 def differentiable_means(functional: Functional, method: Method, per_chain: bool) -> Tensor:
     """The ``(chains, outputs)`` means of ``f``, with a graph if anything requires grad."""
     run, device = functional.run, functional.run.tape.states.device
-    target = run.fingerprint.with_graph()
-    in_f = functional.fingerprint.with_graph().requires_grad
+    target = run.verify()
     # An expectation under the target does not depend on these, but they must receive their zero.
     # It goes straight to the start's leaves, since an earlier call may have used up its graph.
     idle = proposal_tensors(run) + ([] if run.settings.finite else leaves_of(run.origin))
     motion = motion_of(functional)
     # A parameter that only moves the support leaves no graph at all.
-    warn_if_support_moves(run.density.of_chains, run.tape, run.stepper.proposal, run.warn)
+    warn_if_support_moves(run)
     warn_if_jump_moves(functional)
-    if not (target.requires_grad or in_f or motion or idle):
+    if not (target.requires_grad or functional.moves or motion or idle):
         return functional.means
-    run.verify()
 
+    pathwise = _pathwise(functional, motion) if functional.moves or motion else None
     in_draws = target.requires_grad or motion
     found = _perturbation(functional, motion, method, per_chain) if in_draws else None
     means = functional.means
 
     def verify() -> None:
         run.verify()
-        functional.verify()
+        functional.verify(needed=method.estimator == "dmh" and found is not None)
 
     with exact_mode(device, grad=True):
-        if in_f or motion:
-            pathwise = Pathwise(functional, motion)
-            parts = _in_chunks(lambda rows: functional.average(pathwise(rows), rows), pathwise)
-            means = sum(parts[1:], parts[0])
+        means = means if pathwise is None else pathwise
         # With no branch point the gradient is zero too.
         weigh, terms = found or (
             lambda directions: [directions.new_zeros(1)],
@@ -118,3 +130,17 @@ def differentiable_means(functional: Functional, method: Method, per_chain: bool
         for tensor in idle:
             means = means + as_real(tensor.flatten()[:0]).sum().to(device)
         return Perturbation.apply(means, verify, weigh, *terms)
+
+
+def mean_log_prob(run: Run, *, graph: bool) -> Tensor:
+    """The ``(chains,)`` means of the log density, differentiable with the draws held fixed."""
+    means = run.tape.log_prob[:, run.kept].mean(1)
+    if not graph:
+        return means
+    warn_if_support_moves(run)
+    if not run.verify().requires_grad:
+        return means
+    source = AtDraws(run, Windows.of(run))
+    with exact_mode(means.device, grad=True):
+        weigh = lambda directions: [source.share * directions[source.chain]]
+        return Perturbation.apply(means, run.verify, weigh, _graph(source)[:, 0])

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._engine.rows import turns
 from .functional import Functional
 
 _ENOUGH_GROUPS, _MOST_GROUPS, _FEW_GROUPS = 32, 64, 8
@@ -49,54 +51,67 @@ def autocorrelation_time(functional: Functional) -> float:
 
 @dataclass(frozen=True)
 class Groups:
-    """``bundles`` sets of chains, each cut into ``batches`` stretches of time."""
+    """``bundles`` sets of chains, each cut into ``batches`` stretches of time.
 
-    chains: int
+    Targets differ by design, so every bundle has the same share of each target's chains.
+    """
+
+    rank: Tensor  # (chains,): among those with the same target
+    size: Tensor  # (chains,): how many those are
     first_step: int
-    steps: int
+    draws: int
     thin: int
     bundles: int
     batches: int
+    end_to_end: bool  # whether a target's chains are joined, and cut into equal lengths
 
     @classmethod
     def of(cls, functional: Functional, *, many: bool = False) -> Groups:
         """``many`` is for a table of so many entries that Student's tails would show in some."""
         run, windows = functional.run, functional.windows
-        chains = run.tape.chains
-        # With a context the chains differ by design, so only time can show the noise.
+        target, draws = run.density.targets, windows.per_chain
         # A finite run differs by design along time too, and is often too short to cut.
-        by_chain = run.settings.finite and chains >= _FEW_GROUPS
-        bundles, batches = min(chains, _MANY_GROUPS if many else _MOST_GROUPS), 1
-        if run.density.context and not by_chain:
-            bundles = 1
-        if bundles < _ENOUGH_GROUPS and not by_chain:
-            longest = windows.per_chain / (_TIMES_PER_BATCH * autocorrelation_time(functional))
+        by_chain = run.settings.finite and run.tape.chains >= _FEW_GROUPS
+        if by_chain and target.bincount().min() < _FEW_GROUPS:
+            target = torch.zeros_like(target)
+        size = target.bincount()[target]
+        fewest = int(size.min())
+        end_to_end = not run.settings.finite and 4 <= fewest < int(size.max())
+        # A chain that is cut lies in two bundles, which matters little if each has two more.
+        bundles = min(fewest // (1 + end_to_end), _MANY_GROUPS if many else _MOST_GROUPS)
+        # The gradient in one row of the context comes from one chain, whose noise only time shows.
+        by_time = any(tensor.requires_grad for tensor in run.density.context.tensors)
+        batches = 1
+        if (bundles < _ENOUGH_GROUPS or by_time) and not by_chain:
+            longest = draws / (_TIMES_PER_BATCH * autocorrelation_time(functional))
+            if by_time and longest >= _FEW_GROUPS:
+                bundles, end_to_end = 1, False
             batches = min(-(-_MOST_GROUPS // bundles), max(int(longest), 1))
         if bundles * batches < _FEW_GROUPS:
-            batches = max(batches, min(2, windows.per_chain) if bundles == 1 else 1)
+            batches = max(batches, min(2, draws) if bundles == 1 else 1)
             run.warn(
                 f"The standard error rests on only {bundles * batches} groups of draws, so it is "
-                f"rough. Take more steps{'' if run.density.context else ' or more chains'}."
+                "rough. Take more steps, or more chains for each target."
             )
-        steps = windows.per_chain * windows.thin
-        return cls(chains, windows.first_transition, steps, windows.thin, bundles, batches)
+        first, rank = windows.first_transition, turns(target)[2]
+        return cls(rank, size, first, draws, windows.thin, bundles, batches, end_to_end)
 
     def __len__(self) -> int:
         return self.bundles * self.batches
 
-    def _bundle(self, chain: Tensor) -> Tensor:
-        return chain * self.bundles // self.chains
-
-    def _batch(self, step: Tensor) -> Tensor:
-        # A batch holds whole draws, each with the transitions that led to it.
-        draw = (step - self.first_step).clamp(min=0) // self.thin
-        return draw * self.batches // (self.steps // self.thin)
+    def _of_draws(self, chain: Tensor, draw: Tensor) -> Tensor:
+        rank, size = self.rank[chain], self.size[chain]
+        if self.end_to_end:
+            return (rank * self.draws + draw) * len(self) // (size * self.draws)
+        return rank * self.bundles // size * self.batches + draw * self.batches // self.draws
 
     def of_places(self, chain: Tensor, step: Tensor) -> Tensor:
-        return self._bundle(chain) * self.batches + self._batch(step)
+        # A batch holds whole draws, each with the transitions that led to it.
+        return self._of_draws(chain, (step - self.first_step).clamp(min=0) // self.thin)
 
-    def shares(self, device: torch.device) -> Tensor:
+    @cached_property
+    def shares(self) -> Tensor:
         """``(groups,)``: each group's share of the draws."""
-        chains = self._bundle(torch.arange(self.chains, device=device)).bincount()
-        steps = self._batch(torch.arange(self.steps, device=device) + self.first_step).bincount()
-        return torch.outer(chains, steps).view(-1).double() / (self.chains * self.steps)
+        chain, draw = (torch.arange(n).to(self.rank) for n in (len(self.rank), self.draws))
+        counts = self._of_draws(chain[:, None], draw).view(-1).bincount(minlength=len(self))
+        return counts.double() / counts.sum()

@@ -46,7 +46,7 @@ def combine(
     coupled: Tensor, score: Tensor, cancelled: Tensor, groups: Groups, warn: Warner
 ) -> Tensor:
     """``cancelled`` is the size of what cancelled in ``score``, which bounds its rounding error."""
-    shares = groups.shares(coupled.device)
+    shares = groups.shares
     if (disagree := _disagree(coupled, score, cancelled, shares)).any():
         warn(
             f"The coupled and the score estimates disagree beyond their errors in "

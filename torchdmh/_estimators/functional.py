@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,12 +15,13 @@ from .._engine import memory
 from .._engine.pool import Reference
 from .._engine.rows import spread
 from .._engine.run import Run
+from .._engine.vigil import identity
 from .._errors import check_count
 from .._target.checks import Fingerprint, changed_error, check_rowwise, identical
 from .._target.cost import Cost
 from .._target.density import compiled
-from .._target.layout import Layout
-from .._target.modes import exact_mode
+from .._target.layout import Layout, split
+from .._target.modes import exact_mode, refuse_tangent
 from .windows import Windows
 
 _PROBE_ROWS = 16
@@ -39,9 +40,16 @@ class Functional:
     """``f`` on one run. Its values are flat, ``(rows, outputs)``; ``layout`` shapes them again."""
 
     layout: Layout
+    dtype: torch.dtype
+    cost: Cost
+    moves: bool  # whether the values have a graph
+    is_checked = True  # whether the costly checks were due
     decoded_moves = False  # whether a site that f gets has a graph to some parameter
     by_chain = False  # whether evaluate reads the chains that it is given
     has_f = True  # false after unpickling, if f could not travel; its values on the draws did
+    # The first chunk with its graph, and chunks that were evaluated for theirs, by first row.
+    _head: Tensor | None = None
+    _seen: dict[int, Tensor] | None = None
 
     def __init__(self, run: Run, f: Callable[..., Any] | None, lag: int) -> None:
         self.run, self._f, self.lag = run, f, check_count("lag", lag, minimum=0)
@@ -55,13 +63,34 @@ class Functional:
                 f"{run.settings.num_steps}."
             )
         self.windows = Windows.of(run, lag)
-        probe = self.windows.at(spread(len(self.windows), _PROBE_ROWS, run.tape.states.device))
-        inputs = probe[0], *run.density.rows(probe[1])
-        self.dtype = self._find_layout(*inputs)
-        self._probe, self._probed = probe, self.of_chains(*probe).clone()
-        if f is not None:
-            check_rowwise("f", self.of_chains, *probe, relative=True)
-        self._inputs = inputs
+        self.subject = identity(f), lag
+        with run.vigil.turn("f", self.subject) as turn:
+            self.is_checked = turn.due
+            if turn.due:
+                self._take_fingerprint()
+                if f is not None:
+                    check_rowwise("f", self.of_chains, *self._probe, relative=True)
+            self.cost = turn.cost = turn.cost or Cost.measure(self._quick, *self._inputs)
+            if not run.settings.compile and run.density.model.quick_decode is None:
+                self._head = self._first(*self.windows.at(slice(0, self.cost.chunk_rows)))
+                self._seen = {0: self._head.detach()} if self.is_small else None
+            if not turn.due and (self._head is None or self.moves):
+                self._take_fingerprint()
+
+    @cached_property
+    def _probe(self) -> tuple[Tensor, Tensor]:
+        return self.windows.at(spread(len(self.windows), _PROBE_ROWS, self.windows.chain.device))
+
+    @property
+    def _inputs(self) -> tuple[Tensor, ...]:
+        return self._probe[0], *self.run.density.rows(self._probe[1])
+
+    def _take_fingerprint(self) -> None:
+        self._probed = self._first(self._probe[0].clone(), self._probe[1]).detach().clone()
+
+    @cached_property
+    def _probed(self) -> Tensor:
+        return self.of_chains(*self._probe).detach().clone()
 
     @property
     def width(self) -> int:
@@ -73,12 +102,12 @@ class Functional:
         return _Then(self, transform)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "values": self.values, "means": self.means, "cost": self.cost}
+        state = {**vars(self), "values": self.values, "means": self.means, "_probed": self._probed}
         try:
             pickle.dumps(self._f)
         except (pickle.PicklingError, AttributeError, TypeError):
             state |= {"_f": None, "has_f": False}
-        return {**state, "_compiled": None}
+        return {**state, "_compiled": None, "_head": None}
 
     def _raw(self, decode: Callable[..., Any] | None, windows: Tensor, *rows: Tensor) -> Any:
         density = self.run.density
@@ -87,19 +116,29 @@ class Functional:
         if decode is not None:
             states = [decode(state, *context) for state in states]
             self.decoded_moves |= any(value.requires_grad for value in states[0].values())
-        return states[0] if self._f is None else self._f(*states, *context)
+        if self._f is None:
+            return states[0]
+        # f may take derivatives of its own, as for a Laplacian.
+        with torch.enable_grad(), density.steady:
+            return self._f(*states, *context)
 
-    def _find_layout(self, windows: Tensor, *rows: Tensor) -> torch.dtype:
+    def _first(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
+        """Like ``of_chains``, but finds out what ``f`` returns."""
+        density = self.run.density
         # The first call has a graph, so that whatever f caches has one too.
         with torch.enable_grad():
-            value = self._raw(self.run.density.model.decode, windows.clone(), *rows)
-        self.layout = Layout.of("The result of f", value)
-        self._flat(value, len(windows))
-        parts = list(value.values()) if isinstance(value, Mapping) else [value]
-        if any(part.is_complex() for part in parts):
-            raise TypeError("f returned complex values. Return torch.view_as_real of them.")
+            value = self._raw(density.model.decode, windows, *density.rows(chain_ids))
+            parts = split("The result of f", value)[1]
+            if "layout" not in vars(self):
+                self.layout = Layout.of("The result of f", value)
+            if any(part.is_complex() for part in parts):
+                raise TypeError("f returned complex values. Return torch.view_as_real of them.")
+            flat = self._flat(value, len(windows))
+        refuse_tangent("f", flat)
         floats = [x.dtype for x in (*parts, windows) if x.is_floating_point()]
-        return max(floats, key=lambda dtype: dtype.itemsize, default=torch.get_default_dtype())
+        self.dtype = max(floats, key=lambda x: x.itemsize, default=torch.get_default_dtype())
+        self.moves = flat.requires_grad
+        return flat
 
     def _flat(self, value: Any, count: int) -> Tensor:
         parts = [value] if self.layout.keys is None else [value[key] for key in self.layout.keys]
@@ -123,12 +162,16 @@ class Functional:
     def _quick(self, windows: Tensor, *rows: Tensor) -> tuple[Tensor]:
         model = self.run.density.model
         value = self._raw(model.quick_decode or model.decode, windows, *rows)
-        return (self._flat(value, windows.shape[0]).double().contiguous(),)
+        return (self._flat(value, windows.shape[0]).detach().double().contiguous(),)
 
-    @cached_property
-    def cost(self) -> Cost:
-        with torch.no_grad():
-            return Cost.measure(self._quick, *self._inputs)
+    def with_graph(self, rows: slice) -> Tensor:
+        """One chunk of the distinct windows. Its values are kept, to be evaluated only once."""
+        if rows.start == 0 and self._head is not None:
+            return self._head
+        values = self.of_chains(*self.windows.at(rows))
+        if self._seen is not None:
+            self._seen[rows.start] = values.detach()
+        return values
 
     @property
     def fingerprint(self) -> Fingerprint:
@@ -155,6 +198,9 @@ class Functional:
         return (self.evaluate(windows, chain_ids, *rows) * own).sum(1, keepdim=True)
 
     def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
+        own = windows is self.windows and evaluate == self.evaluate
+        if own and self._seen and rows.start in self._seen:
+            return self._seen.pop(rows.start).double()
         states, chain_ids = windows.at(rows, self.width)
         return evaluate(states, chain_ids, *self.run.density.rows(chain_ids))
 
@@ -176,7 +222,8 @@ class Functional:
 
     @cached_property
     def values(self) -> Tensor:
-        return self.table(self.windows, self.evaluate)
+        values, self._seen = self.table(self.windows, self.evaluate), None
+        return values
 
     def stored(self, rows: Tensor | slice) -> Tensor:
         return self.values[rows]
@@ -203,11 +250,18 @@ class Functional:
         """``(chains, outputs)``, without a graph."""
         return self._means(stored=self.is_small)
 
-    def verify(self) -> None:
-        """Raises if ``f`` has changed. A moved threshold shows on few draws, so all are tried."""
-        self.fingerprint.verify()
-        if not identical(self.means.to(self._probed), self._means(stored=False).to(self._probed)):
-            raise changed_error("f")
+    def verify(self, *, needed: bool) -> None:
+        """Raises if ``f`` has changed.
+
+        If the gradient ``needed`` new values, all the draws are tried, since a moved threshold
+        shows on few. Otherwise it rests on the stored ones, which no change can spoil.
+        """
+        if self.is_checked or self.moves:
+            self.fingerprint.verify()
+        if needed or not self.is_small:
+            means = self.means, self._means(stored=False)
+            if not identical(*(x.to(self.dtype) for x in means)):
+                raise changed_error("f")
 
 
 class _Then(Functional):
@@ -215,6 +269,7 @@ class _Then(Functional):
         self._inner, self._transform = inner, transform
         self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
         self._probe, self._probed = inner._probe, transform(inner._probed.double())
+        self.moves, self.subject = inner.moves, inner.subject
         self.layout, self.dtype = Layout(None, (self._probed.shape[1:],)), inner.dtype
         self.has_f, self.decoded_moves = inner.has_f, inner.decoded_moves
         extra = 3 * self.layout.size
@@ -238,8 +293,8 @@ class _Then(Functional):
             return self._transform(self._inner.stored(rows))
         return self.values[rows]
 
-    def verify(self) -> None:
-        self._inner.verify()
+    def verify(self, *, needed: bool) -> None:
+        self._inner.verify(needed=needed)
 
 
 def on_draws(run: Run, function: Callable[..., dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -23,6 +23,7 @@ from .terms import Coupled, Index, Pathwise, Score, Terms
 
 _MANY_OUTPUTS = 4  # for each parameter
 _ROUNDING = 8
+_MOST_NUMBERS = 1 << 24
 
 
 class Estimate(NamedTuple):
@@ -94,9 +95,38 @@ class Parts:
         for slope, functional in plugged:
             noise = _group_means(functional, self.groups, functional.means.mean(0))
             parts = parts + slope * noise[..., None]
-        error = standard_error(parts, self.groups.shares(parts.device))
+        error = standard_error(parts, self.groups.shares)
         # Control variates can remove all the noise, but not the rounding.
         return Estimate(self.total, error.hypot(_ROUNDING * self.eps * self.total))
+
+
+def _score_parts(terms: Score, groups: Groups, wrt: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Also the size of the terms before they cancelled.
+
+    An unnormalised density's score has a mean. It cancels in the sum, but not in a group, so each
+    target's is taken out.
+    """
+    outputs, repeats = terms.functional.layout.size, terms.functional.windows.repeats
+    group, target = groups.of_places(terms.chain, terms.step), terms.run.density.targets
+    count, widest = int(target.max()) + 1, max(sum(map(real_size, wrt)), len(groups) * outputs)
+    # One mean for all targets only overstates the error.
+    if count * widest > _MOST_NUMBERS or 2 * count > len(target):
+        target, count = torch.zeros_like(target), 1
+    target, sums = target[terms.chain], repeats.new_zeros(len(groups) * count, outputs)
+    for rows in chunks(len(terms), terms.chunk_rows):
+        sums.index_add_(0, group[rows] * count + target[rows], terms.weights(rows))
+
+    def weights(rows: Index) -> Tensor:
+        return torch.cat([terms.weights(rows), repeats[rows, None]], 1)
+
+    if count == 1:
+        both = grouped_jacobian(terms, weights, outputs + 1, group, len(groups), wrt)
+        parts, totals = both[:, :-1], both[:, -1].sum(0, keepdim=True)
+    else:
+        parts = grouped_jacobian(terms, terms.weights, outputs, group, len(groups), wrt)
+        totals = grouped_jacobian(terms, lambda x: repeats[x, None], 1, target, count, wrt)[:, 0]
+    mean = sums.view(-1, count, outputs).mT @ (totals / target.bincount(repeats)[:, None])
+    return parts - mean, mean.abs().sum(0)
 
 
 def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method) -> Parts:
@@ -106,12 +136,12 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     motion = motion_of(functional)
     in_draws, in_f = _dependence(functional, motion, wrt)
     if in_draws:
-        warn_if_support_moves(run.density.of_chains, run.tape, run.stepper.proposal, run.warn)
+        warn_if_support_moves(run)
     warn_if_jump_moves(functional, wrt)
     # With few parameters, the passes do not grow with the groups.
     parameters = sum(map(real_size, wrt))
     groups = Groups.of(functional, many=outputs >= _MANY_OUTPUTS * parameters)
-    shares = groups.shares(run.tape.states.device)
+    shares = groups.shares
 
     control = choose_control(functional, method, outputs) if in_draws else None
     residual, thrift = (control.residual, control.thrift) if control else (functional, 1)
@@ -122,28 +152,14 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     def parts(terms: Coupled | Pathwise) -> Tensor:
         return grouped_jacobian(terms, terms.weights, outputs, group_of(terms), len(groups), wrt)
 
-    def score_parts() -> tuple[Tensor, Tensor]:
-        """Also the size of the terms before they cancelled."""
-        terms = Score(functional, per_chain=False).of(residual)
-        group, repeats = group_of(terms), functional.windows.repeats
-        sums = shares.new_zeros(len(groups), outputs)
-        for rows in chunks(len(terms), terms.chunk_rows):
-            sums.index_add_(0, group[rows], terms.weights(rows))
-
-        def weights(rows: Index) -> Tensor:
-            return torch.cat([terms.weights(rows), repeats[rows, None]], 1)
-
-        both = grouped_jacobian(terms, weights, outputs + 1, group, len(groups), wrt)
-        # An unnormalised density's score has a mean. It cancels in the sum, but not in a group.
-        mean = sums[..., None] * both[:, -1].sum(0) / repeats.sum()
-        return both[:, :-1] - mean, mean.abs().sum(0)
-
     total = shares.new_zeros(len(groups), outputs, parameters)
     added = control.parts(groups, wrt) if control else 0
     if in_draws and method.estimator != "score":
         total += added + parts(Coupled(residual, motion, method.keep, thrift))
     if in_draws and method.estimator != "dmh":
-        score, cancelled = score_parts()
+        score, cancelled = _score_parts(
+            Score(functional, per_chain=False).of(residual), groups, wrt
+        )
         mixed = method.estimator == "combined"
         total = (
             combine(total, added + score, cancelled, groups, run.warn) if mixed else added + score
@@ -167,6 +183,6 @@ def estimate_mean(functional: Functional) -> tuple[Estimate, Tensor]:
     windows, mean = functional.windows, functional.means.mean(0)
     groups = Groups.of(functional, many=True)
     parts = _group_means(functional, groups, mean)[..., None]
-    stderr = standard_error(parts, groups.shares(mean.device))[:, 0]
+    stderr = standard_error(parts, groups.shares)[:, 0]
     variance = windows.repeats @ (functional.values - mean).square() / windows.repeats.sum()
     return Estimate(mean, stderr), variance.sqrt()

@@ -43,7 +43,8 @@ def _rescaling(functional: Functional) -> Rescaling | None:
         raise ValueError(
             "With lag > 0 a stationary expectation depends on the proposal, and this "
             f"{type(proposal).__name__} depends on tensors that require grad. Only RandomWalk is "
-            "differentiated there: use it, use horizon='finite', or detach those tensors."
+            "differentiated there, with no period: use it, use horizon='finite', or detach those "
+            "tensors."
         )
     return None
 

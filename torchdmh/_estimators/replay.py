@@ -24,6 +24,7 @@ from .._target.density import Density
 from .._target.rebuilding import Rebuilder
 from ..proposals import Point, Proposal, Random, Target
 from ..proposals._base import check_move
+from ..proposals._parts import is_ours
 from .branches import LOWEST_LOG_RATIO, Branches
 from .functional import chunks
 from .windows import Windows
@@ -103,7 +104,7 @@ class Transitions:
             target = _Detour(target, usable, self.state(step))
         # A proposal of the user's may change its argument in place.
         own = (
-            current if proposal._is_ours else Point(*(x.clone() for x in current if x is not None))
+            current if is_ours(proposal) else Point(*(x.clone() for x in current if x is not None))
         )
         point, correction = check_move(proposal, proposal.propose(own, target, rng), own.position)
         log_ratio = point.log_prob - current.log_prob
@@ -142,7 +143,8 @@ class Transitions:
 
         Returns the last state, all the terms, and the further tensor that each step gave.
         """
-        graphs = proposal._evaluations * (_GRAPHS_WITH_GRADIENT if proposal.needs_grad else 1)
+        graphs = proposal.traits(self.tape.dim).evaluations
+        graphs *= _GRAPHS_WITH_GRADIENT if proposal.needs_grad else 1
         length = max(int(_CHUNKS_IN_STRETCH * cost.chunk_rows / (graphs * self.tape.chains)), 1)
         rebuild, results = Rebuilder(self._tag.device), []
         for stretch in chunks(steps, length):

@@ -8,7 +8,6 @@ its derivatives grow with the length of the run.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,8 +15,9 @@ from torch import Tensor
 from .._engine.run import Run
 from .._target.checks import changed_error
 from .._target.cost import tensors_in
-from ..proposals import MALA, Mixture, Proposal, RandomWalk
+from ..proposals import MALA, Mixture, RandomWalk
 from ..proposals._gaussian import Factor
+from ..proposals._parts import nested
 from .windows import Windows
 
 
@@ -53,11 +53,7 @@ class Rescaling:
 def proposal_tensors(run: Run) -> list[Tensor]:
     """The scales and weights that the user gave and that require grad."""
 
-    def settings(proposal: Proposal | None) -> list[Any]:
-        if isinstance(proposal, Mixture):
-            return [proposal.weights, *map(settings, proposal.proposals)]
-        return list(vars(proposal).values()) if isinstance(proposal, (RandomWalk, MALA)) else []
-
-    return [
-        tensor for tensor in tensors_in(settings(run.settings.proposal)) if tensor.requires_grad
-    ]
+    parts = nested(run.settings.proposal) if run.settings.proposal else []
+    scaled = [vars(x) for x in parts if isinstance(x, (RandomWalk, MALA))]
+    weights = [x.weights for x in parts if isinstance(x, Mixture)]
+    return [tensor for tensor in tensors_in([scaled, weights]) if tensor.requires_grad]

@@ -17,15 +17,18 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import take_rows
+from .._engine.run import Run
 from .._target.checks import agree, changed_error
 from .._target.modes import exact_mode
 from .alternatives import follow
 from .batches import autocorrelation_time
 from .branches import Branches
 from .functional import STORED_NUMBERS, Functional
+from .guards.couplings import check_inherited_coupling
 from .motion import Motion
 from .replay import Replay
 from .rescaling import Rescaling
+from .windows import Windows
 
 Index = Tensor | slice
 _Self = TypeVar("_Self", bound="Stochastic")
@@ -39,8 +42,8 @@ class Terms(ABC):
     step: Tensor
     chunk_rows: int
 
-    def __init__(self, functional: Functional, motion: Motion | None) -> None:
-        self.functional, self.run, self.motion = functional, functional.run, motion
+    def __init__(self, run: Run, motion: Motion | None = None) -> None:
+        self.run, self.motion = run, motion
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -58,7 +61,8 @@ class Pathwise(Terms):
     """The ordinary gradient of ``f`` on the primal draws."""
 
     def __init__(self, functional: Functional, motion: Motion | None) -> None:
-        super().__init__(functional, motion)
+        super().__init__(functional.run, motion)
+        self.functional = functional
         self.chain, self.step = functional.windows.chain, functional.windows.step - 1
         self.chunk_rows = functional.cost.chunk_rows
 
@@ -107,8 +111,25 @@ class AtPoints(Terms):
         return [self._join(part) for part in function(states[:, : self.run.tape.dim], *context)]
 
 
+class AtDraws(AtPoints):
+    """The log density at the distinct draws. ``share`` is each one's part in its chain's mean."""
+
+    def __init__(self, run: Run, windows: Windows) -> None:
+        super().__init__(run)
+        self.chain, self.step = windows.chain, windows.step - 1
+        self.chunk_rows = run.density.eager_cost.chunk_rows
+        self.share = windows.repeats / windows.per_chain
+
+    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
+        tape, chain = self.run.tape, self.chain[rows]
+        at = torch.add(self.step[rows] + 1, chain, alpha=tape.steps + 1)
+        return take_rows(tape.states, at), chain, tape.log_prob.take(at)
+
+
 class Stochastic(AtPoints):
     """Sums of log densities, which account for how the draws depend on the parameters."""
+
+    functional: Functional
 
     def of(self: _Self, functional: Functional) -> _Self:
         """The same terms, weighed for another function of the same windows."""
@@ -131,7 +152,11 @@ class Coupled(Stochastic):
         keep: float | str,
         thrift: float = 1,
     ) -> None:
-        super().__init__(functional, motion)
+        super().__init__(functional.run, motion)
+        self.functional, run = functional, functional.run
+        with run.vigil.turn("coupling") as turn:
+            if turn.due:
+                check_inherited_coupling(run.stepper.proposal, run.density, run.tape)
         first_step = 0 if self.run.settings.finite else functional.windows.first_transition
         scored = isinstance(motion, Replay) and motion.terms.score.requires_grad
         self.branches = Branches.choose(self.run, first_step, keep, thrift, scored)
@@ -170,31 +195,38 @@ class Coupled(Stochastic):
         )
 
 
-class Score(Stochastic):
+class Score(AtDraws, Stochastic):
     """The covariance of ``f`` and the log density's gradient."""
 
     def __init__(self, functional: Functional, *, per_chain: bool) -> None:
-        super().__init__(functional, None)
-        windows = functional.windows
-        self.chain, self.step = windows.chain, windows.step - 1
-        self.chunk_rows = self.run.density.eager_cost.chunk_rows
-        self._weight = windows.repeats / windows.per_chain
-        self._pooled = self.run.tape.chains > 1 and not per_chain and not self.run.density.context
-        if self._pooled:
+        super().__init__(functional.run, functional.windows)
+        self.functional, self._per_chain = functional, per_chain
+        self._target = self.targets(self.run, per_chain)
+        self._sizes = self._target.bincount()[self._target, None]
+        if self._sizes.min() > 1:
             return
-        bias = autocorrelation_time(functional) / windows.per_chain
-        if bias > _MOST_SCORE_BIAS:
+        draws = functional.windows.per_chain
+        if (bias := autocorrelation_time(functional) / draws) > _MOST_SCORE_BIAS:
+            more = ", give each row of the context several chains" * bool(self.run.density.context)
             raise ValueError(
-                "With one chain for each target, the score estimator centres on that chain's own "
-                f"mean, which with {windows.per_chain} draws shrinks the gradient by "
-                f"{min(bias, 1):.0%} or more. Take more steps, or use estimator='dmh'."
+                "With one chain for a target, the score estimator centres on that chain's own "
+                f"mean, which with {draws} draws shrinks the gradient by {min(bias, 1):.0%} or "
+                f"more. Take more steps{more}, or use estimator='dmh'."
             )
+
+    @staticmethod
+    def targets(run: Run, per_chain: bool) -> Tensor:
+        """Chains with the same number here are centred on each other."""
+        if per_chain and run.density.is_shared:
+            return run.tape.chain_ids - run.density.first_chain
+        return run.density.targets
 
     @cached_property
     def _centre(self) -> Tensor:
-        means = self.functional.means
+        means, sizes = self.functional.means, self._sizes
         # Centring on the other chains is unbiased however short the chains are.
-        return (means.sum(0) - means) / (len(means) - 1) if self._pooled else means
+        sums = torch.zeros_like(means).index_add_(0, self._target, means)[self._target]
+        return torch.where(sizes > 1, (sums - means) / (sizes - 1), means)
 
     @staticmethod
     def refuse_unless_stationary(functional: Functional) -> None:
@@ -205,19 +237,23 @@ class Score(Stochastic):
                 f"do {what}. Use estimator='dmh'."
             )
 
-    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
-        tape, chain = self.run.tape, self.chain[rows]
-        at = chain * (tape.steps + 1) + self.step[rows] + 1
-        return take_rows(tape.states, at), chain, tape.log_prob.take(at)
-
     def weights(self, rows: Index) -> Tensor:
-        return self._weight[rows, None] * (
+        return self.share[rows, None] * (
             self.functional.values[rows] - self._centre.index_select(0, self.chain[rows])
         )
 
     def cotangent(self, directions: Tensor) -> Tensor:
         functional = self.functional
         if functional.is_small:
-            return torch.linalg.vecdot(self.weights(slice(None)), directions[self.chain])
-        values = functional.table(functional.windows, functional.projected(directions))[:, 0]
-        return self._weight * (values - torch.linalg.vecdot(self._centre, directions)[self.chain])
+            found = torch.linalg.vecdot(self.weights(slice(None)), directions[self.chain])
+        else:
+            values = functional.table(functional.windows, functional.projected(directions))[:, 0]
+            found = self.share * (
+                values - torch.linalg.vecdot(self._centre, directions)[self.chain]
+            )
+        if not self._per_chain or any(x.requires_grad for x in self.run.density.context.tensors):
+            return found
+        # An unnormalised density's score has a mean, which cancels only if a target's weights sum
+        # to zero. Evening them out adds no bias, except in the gradient of a single chain's row.
+        target = self._target[self.chain]
+        return found - self.share * target.bincount(found)[target] / self._sizes[self.chain, 0]

@@ -31,7 +31,7 @@ def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
     A log density has an absolute scale; other values are ``relative`` to their largest. The float64
     bound leaves room for a float32 network inside.
     """
-    if first.numel() == 0:
+    if first.numel() == 0 or (not relative and (first - second).abs().max() <= 1e-4):
         return True
     precise = first.dtype == second.dtype == torch.float64
     size = _sizes(first)
@@ -41,8 +41,8 @@ def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
 
 def identical(first: Tensor, second: Tensor) -> bool:
     """Whether two evaluations of the very same batch agree to a few units in the last place."""
-    if first.shape != second.shape:
-        return False
+    if first.shape != second.shape or torch.equal(first, second):
+        return first.shape == second.shape
     size = _sizes(first)
     return _within(first, second, 16 * torch.finfo(first.dtype).eps * (size + size.mean(0)))
 
@@ -55,7 +55,7 @@ def changed_error(name: str) -> RuntimeError:
     )
 
 
-def _mixing_error(name: str, detail: str) -> ValueError:
+def mixing_error(name: str, detail: str) -> ValueError:
     return ValueError(
         f"{name} must treat each row on its own, in a batch of any size and order, but {detail}. "
         "If it uses data with one row for each chain, pass that as context=. If it mixes rows "
@@ -80,11 +80,11 @@ def check_rowwise(name: str, function: Rowwise, *inputs: Tensor, relative: bool 
             again = function(*(tensor[rows] for tensor in inputs))
         except Exception as error:
             detail = f"it took {count} rows and failed on {len(rows)} ({first_line(error)})"
-            raise _mixing_error(name, detail) from error
+            raise mixing_error(name, detail) from error
         merged = values.clone()
         merged[rows] = again
         if not agree(values, merged, relative=relative):
-            raise _mixing_error(name, "a row's value changed with the rest of its batch")
+            raise mixing_error(name, "a row's value changed with the rest of its batch")
 
 
 @dataclass(frozen=True)
@@ -98,23 +98,22 @@ class Fingerprint:
 
     @classmethod
     def take(cls, name: str, function: Rowwise, *inputs: Tensor) -> Fingerprint:
-        with torch.no_grad():
-            return cls(name, function, inputs, function(*inputs).clone())
+        # Always with a graph, since some layers take another path without one.
+        with torch.enable_grad():
+            return cls(name, function, inputs, function(*inputs).detach().clone())
 
     def matches(self) -> bool:
-        with torch.no_grad():
-            return identical(self.values, self.function(*self.inputs))
+        return identical(self.values, self.with_graph().detach())
 
-    def verify(self) -> None:
-        if not self.matches():
+    def verify(self) -> Tensor:
+        """Returns the values, with their graph."""
+        values = self.with_graph()
+        if not identical(self.values, values.detach()):
             raise changed_error(self.name)
+        return values
 
     def with_graph(self) -> Tensor:
         with torch.enable_grad():
             values = self.function(*self.inputs)
         refuse_tangent(self.name, values)
         return values
-
-    def check_against(self, taped: Tensor) -> None:
-        if not agree(self.values, taped):
-            raise _mixing_error(self.name, "it now gives other values than it did during the run")

@@ -38,11 +38,18 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
 class _Counter(ProbeMode):
     operations = elements = products = 0
     escapes = False
+    first_pass: tuple[int, ...] = ()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "")
         self.escapes |= name in _ESCAPES
+        if func is torch.autograd.grad:
+            # Its operations go unseen. A Laplacian makes one such pass for each coordinate.
+            self.first_pass = self.first_pass or (self.operations, self.elements, self.products)
+            self.operations += self.first_pass[0]
+            self.elements += 2 * self.first_pass[1]
+            self.products += self.first_pass[2]
         if any(product in name for product in _PRODUCTS):
             self.products += max((tensor.numel() for tensor in tensors_in(args)), default=0)
         for tensor in tensors_in(result):

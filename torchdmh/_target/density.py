@@ -13,12 +13,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._errors import first_line, name_chains
+from .axes import Axes
 from .checks import check_rowwise
 from .cost import Cost
 from .distributions import Checks, Failure, Rule, install
-from .layout import Context, Layout
+from .layout import Context, Layout, number_rows
 from .modes import eagerly
 from .playback import played_back
+from .spectral import Steady
 from .support import within_support
 
 Rows = tuple[Tensor, ...]
@@ -59,8 +61,9 @@ class Model:
             raise TypeError(
                 f"log_prob must be callable, but it is a {type(log_prob).__name__}.{hint}"
             )
-        install()
         owner = getattr(log_prob, "__self__", None)
+        if isinstance(owner, Distribution):
+            install()
         # The method may have been bound before its class was wrapped.
         rebind = isinstance(owner, Distribution) and log_prob.__name__ == "log_prob"
         return cls(owner.log_prob if owner is not None and rebind else log_prob)
@@ -109,6 +112,19 @@ class Density:
         self._exempt: frozenset[Rule] = frozenset()
         self._compiled: Callable[..., Rows] | None = None
         self._playbacks: dict[str, Callable[..., Rows]] = {}
+        self.steady = Steady()
+        self.axes = Axes(["unknown"] * layout.size, start)  # until the proposal has been asked
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether all chains are known to have one target."""
+        return not self.context and not self.axes.conserved
+
+    @cached_property
+    def targets(self) -> Tensor:
+        """``(chains,)``: numbers the distinct targets, in order of appearance."""
+        like = torch.empty(len(self.start), dtype=torch.int64, device=self.start.device)
+        return number_rows((*self.context.tensors, *self.axes.conserved), like)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -129,7 +145,8 @@ class Density:
 
     def _call(self, log_prob: Callable[..., Tensor], position: Tensor, *rows: Tensor) -> Tensor:
         arguments = self.layout.unflatten(position), *self.context.arguments(rows)
-        result = log_prob(*arguments)
+        with self.steady:
+            result = log_prob(*arguments)
         if not isinstance(result, Tensor):
             raise TypeError(
                 f"log_prob returned a {type(result).__name__}; it must return a tensor."
@@ -215,7 +232,7 @@ class Density:
     def with_model(self, model: Model, start: Tensor) -> Density:
         """The same target in other coordinates, prepared alike."""
         other = Density(model, self.layout, self.context, start, self.first_chain)
-        other._exempt = self._exempt
+        other._exempt, other.steady, other.axes = self._exempt, self.steady, self.axes
         other.prepare(needs_grad=self._needs_grad, compile=self._compiles)
         return other
 
@@ -230,6 +247,11 @@ class Density:
     def evaluate(self) -> Callable[..., Rows]:
         """The hot loops' ``(log density,)`` or ``(log density, gradient)``, without a graph."""
         return self._compiled or (self.value_and_grad if self._needs_grad else self._value)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether ``evaluate`` gives just what a call does."""
+        return not (self._compiled or self._needs_grad or self.model.quick_log_prob)
 
     @property
     def is_compiled(self) -> bool:
@@ -265,9 +287,11 @@ class Density:
         failures, _ = self._failures(torch.arange(len(self.start), device=self.start.device))
         self._exempt = frozenset(x.rule for x in failures if not x.validating and not x.moves)
 
-    def check_start(self) -> None:
-        """Raises unless every chain starts at a finite density."""
+    def check_start(self) -> Tensor:
+        """The log density at the start, which must be finite in every chain."""
         log_prob = self(self.start.clone(), *self.context.tensors).detach()
+        if math.isfinite(log_prob.sum()):
+            return log_prob
         if not log_prob.isfinite().any():
             self._exempt_data()
             log_prob = self(self.start.clone(), *self.context.tensors).detach()
@@ -275,7 +299,7 @@ class Density:
             raise infinite_density_error(f"the start of {name_chains(log_prob == math.inf)}")
         bad = ~log_prob.isfinite()
         if not bad.any():
-            return
+            return log_prob
         failures, reason = self._failures(bad)
         if failures:
             reason = f" {failures[0].rule}."
@@ -289,5 +313,6 @@ class Density:
         if position.is_floating_point():
             # Chains often start at one point, where mixing the rows would not show.
             shift = torch.arange(position.numel(), device=position.device).sin().view_as(position)
+            shift *= position.new_tensor(self.layout.is_real(position))
             position = position + 0.05 * shift.to(position.dtype) * (position.abs() + 1)
         check_rowwise("log_prob", self, position, *self.context.tensors)

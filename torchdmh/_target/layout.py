@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -30,10 +30,20 @@ def split(name: str, value: Any) -> tuple[tuple[str, ...] | None, tuple[Tensor, 
 
 @dataclass(frozen=True)
 class Layout:
-    """The event shape of a tensor, or of each entry of a dict."""
+    """How a state, which is a tensor or a dict of them, lies in one flat row.
+
+    Attributes:
+        keys: Those of a dict, or ``None``.
+        shapes: The event shape of each entry.
+        dtypes: For a dict that mixes dtypes, each entry's, with ``None`` for a real one. The rows
+            then have a dtype that holds them all.
+        whole: Inside a ``Block``, the layout of the state that this is a part of.
+    """
 
     keys: tuple[str, ...] | None
     shapes: tuple[torch.Size, ...]
+    dtypes: tuple[torch.dtype | None, ...] | None = None
+    whole: Layout | None = None
 
     @classmethod
     def of(cls, name: str, value: Any) -> Layout:
@@ -65,7 +75,22 @@ class Layout:
         if self.keys is None:
             return flat.view(lead + self.shapes[0])
         parts = zip(self.keys, flat.split(self.sizes, -1), self.shapes, strict=True)
-        return {key: part.view(lead + shape) for key, part, shape in parts}
+        entries = {key: part.view(lead + shape) for key, part, shape in parts}
+        for key, dtype in zip(self.keys, self.dtypes or (), strict=False):
+            entries[key] = entries[key] if dtype is None else entries[key].to(dtype)
+        return entries
+
+    def columns(self, key: str) -> range:
+        """Where an entry of a dict lies in a row."""
+        index = (self.keys or ()).index(key)
+        return range(first := sum(self.sizes[:index]), first + self.sizes[index])
+
+    def is_real(self, rows: Tensor) -> list[bool]:
+        """For each coordinate of ``rows``, whether the user sees a floating-point number."""
+        if self.dtypes is None:
+            return [rows.is_floating_point()] * self.size
+        pairs = zip(self.dtypes, self.sizes, strict=True)
+        return [dtype is None for dtype, size in pairs for _ in range(size)]
 
     def labels(self) -> list[str]:
         """A name for each flat coordinate, such as ``beta[2]``."""
@@ -85,13 +110,46 @@ def flatten_init(init: Any) -> tuple[Layout, Tensor]:
             f"init has shape {', '.join(map(str, shapes))}; it must be (chains, *event), not "
             "empty, with the same number of chains in every entry. For one chain, use init[None]."
         )
-    kinds = {f"{tensor.dtype} on {tensor.device}" for tensor in tensors}
-    if len(kinds) > 1:
-        raise TypeError(f"init mixes {' and '.join(sorted(kinds))}. Convert its entries to one.")
-    if tensors[0].is_complex():
+    if any(tensor.is_complex() for tensor in tensors):
         raise TypeError("init is complex. Sample torch.view_as_real(init) instead.")
+    dtypes = {tensor.dtype for tensor in tensors}
+    if len({x.device for x in tensors}) > 1 or sum(x.is_floating_point for x in dtypes) > 1:
+        kinds = sorted({f"{tensor.dtype} on {tensor.device}" for tensor in tensors})
+        raise TypeError(
+            f"init mixes {' and '.join(kinds)}. Its entries need one device, and its real entries "
+            "one dtype."
+        )
     layout = Layout.of("init", init)
-    return layout, layout.flatten(init)
+    if len(dtypes) == 1:
+        return layout, layout.flatten(init)
+
+    common = reduce(torch.promote_types, dtypes)
+    for key, tensor in init.items():
+        if not tensor.is_floating_point() and not torch.equal(tensor.to(common).to(tensor), tensor):
+            raise ValueError(
+                f"init[{key!r}] has integers that {common} cannot hold, and a state is stored in "
+                "one dtype. Make the real entries float64."
+            )
+    own = tuple(None if tensor.is_floating_point() else tensor.dtype for tensor in tensors)
+    return replace(layout, dtypes=own), layout.flatten({k: x.to(common) for k, x in init.items()})
+
+
+def number_rows(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Numbers the distinct rows in order of appearance. ``like`` has an integer for each row."""
+    # Sorting whole rows is slow, so each is hashed, as bits so that NaN equals NaN. Two rows
+    # collide less than once in four billion.
+    digest, generator = torch.zeros_like(like), torch.Generator().manual_seed(0)
+    if not tensors:
+        return digest
+    for tensor in tensors:
+        rows = tensor.detach().to_dense().to(like.device).reshape(len(like), -1).contiguous()
+        words = rows.view(torch.int32 if rows.element_size() >= 4 else torch.uint8).long()
+        keys = torch.randint(2**63 - 1, words.shape[1:], generator=generator, device="cpu")
+        digest += (words * keys.to(like.device)).sum(1)
+    target = digest.unique(return_inverse=True)[1]
+    chain = torch.arange(len(like), device=like.device)
+    first = chain.scatter_reduce(0, target, chain, "amin", include_self=False)
+    return first[target].unique(return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
@@ -124,21 +182,6 @@ class Context:
     def versions(self) -> list[int]:
         """These change when a tensor is changed in place."""
         return [x._version for x in self.tensors if not x.is_inference()]
-
-    def targets(self, like: Tensor) -> Tensor:
-        """Numbers the distinct rows in order of appearance. ``like`` has an integer per chain."""
-        # Sorting whole rows is slow, so each is hashed, as bits so that NaN equals NaN. Two rows
-        # collide less than once in four billion.
-        digest, generator = torch.zeros_like(like), torch.Generator().manual_seed(0)
-        for tensor in self.tensors:
-            rows = tensor.detach().to_dense().to(like.device).reshape(len(like), -1).contiguous()
-            words = rows.view(torch.int32 if rows.element_size() >= 4 else torch.uint8).long()
-            keys = torch.randint(2**63 - 1, words.shape[1:], generator=generator, device="cpu")
-            digest += (words * keys.to(like.device)).sum(1)
-        target = digest.unique(return_inverse=True)[1]
-        chain = torch.arange(len(like), device=like.device)
-        first = chain.scatter_reduce(0, target, chain, "amin", include_self=False)
-        return first[target].unique(return_inverse=True)[1]
 
     def row(self, chain: int) -> tuple[Any, ...]:
         """The arguments of one chain, without a batch axis."""

@@ -34,10 +34,15 @@ def exact_mode(device: torch.device, *, grad: bool = False) -> Iterator[None]:
 def never_compiled(function: _Function) -> _Function:
     """Keeps a caller's ``torch.compile`` out of the engine, without importing the compiler."""
 
+    disabled: list[Any] = []
+
     @functools.wraps(function)
     def guarded(*args: Any, **kwargs: Any) -> Any:
-        in_use = "torch._dynamo" in sys.modules
-        return (torch.compiler.disable(function) if in_use else function)(*args, **kwargs)
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        if not disabled:
+            disabled.append(torch.compiler.disable(function))
+        return disabled[0](*args, **kwargs)
 
     return cast(_Function, guarded)
 

@@ -1,7 +1,11 @@
 """Proposals, each with its coupling, and the interface for writing another."""
 
-from ._base import Adaptation, Move, Point, Proposal, Target, Transition
+from .._target.layout import Layout
+from ._base import Adaptation, Frame, Move, Point, Proposal, Target, Traits, Transition
+from ._block import Block
+from ._exchange import Exchange
 from ._from_distribution import FromDistribution
+from ._gaussian import reflect
 from ._hmc import HMC
 from ._independence import Independence
 from ._mala import MALA
@@ -14,8 +18,12 @@ __all__ = [
     "HMC",
     "MALA",
     "Adaptation",
+    "Block",
+    "Exchange",
+    "Frame",
     "FromDistribution",
     "Independence",
+    "Layout",
     "Mixture",
     "Move",
     "Point",
@@ -24,6 +32,8 @@ __all__ = [
     "RandomWalk",
     "SingleSite",
     "Target",
+    "Traits",
     "Transition",
     "TuningHistory",
+    "reflect",
 ]

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._target.axes import Reach
 from .._target.layout import Context, Layout
 from ._random import Random
 
@@ -48,6 +49,21 @@ class Adaptation(NamedTuple):
     scale_tril: Tensor | None = None  # if given, only the step size is learned
 
 
+class Traits(NamedTuple):
+    """Rough facts about a proposal, by which warm-up, the checks and the batches are sized."""
+
+    mixing_time: float  # steps between independent draws, on an easy target
+    evaluations: float = 1  # calls of the target in one transition
+    noise: Tensor | None = None  # the Cholesky factor of a Gaussian step, or its diagonal
+
+
+class Frame(NamedTuple):
+    """Some flat states, and the ``(batch, moved)`` columns of them that a proposal moves."""
+
+    rows: Tensor
+    columns: Tensor | None = None  # None is all
+
+
 class Target:
     """The log density of a batch of chains: ``target(position)`` is a ``Point``."""
 
@@ -73,6 +89,15 @@ class Target:
         """These rows of the context, as ``log_prob`` gets them, or ``None``."""
         return Context(self._keys).arguments(self._context)[0] if self._context else None
 
+    def frames(self, position: Tensor) -> list[Frame]:
+        """``position``, and then its place in each ``Block`` around it. The last is the state."""
+        return [Frame(position)]
+
+    @property
+    def primal(self) -> Target:
+        """In ``couple``, the primal's target. Only in a ``Block`` is it not this one."""
+        return self
+
 
 class Proposal(ABC):
     """The base class for a proposal and its coupling.
@@ -84,6 +109,18 @@ class Proposal(ABC):
     """
 
     needs_grad: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # What a parent knew of its own moves need not hold for new ones.
+        if is_stale(cls, "reach"):
+            inherited = cls.reach
+
+            def reach(self: Any, position: Tensor, target: Target) -> Reach | Sequence[Reach]:
+                kinds = each_coordinate(inherited(self, position, target), position)
+                return ["discrete" if kind == "discrete" else "unknown" for kind in kinds]
+
+            cls.reach = reach  # type: ignore[method-assign]
 
     @abstractmethod
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
@@ -112,26 +149,39 @@ class Proposal(ABC):
             f"{type(self).__name__} asks for adaptation, so it must define with_scale too."
         )
 
-    def _prepare(self, start: Tensor, layout: Layout) -> Proposal:
-        """This proposal, checked against the ``(chains, dim)`` states and frozen for one run.
+    def for_run(self, start: Tensor, layout: Layout) -> Proposal:
+        """The proposal that one run will use, checked against its ``(chains, dim)`` states.
 
-        Its parameters keep their graph if grad is enabled.
+        Return a copy if anything is set. It may be called again on its own result, and with grad
+        enabled its parameters must keep their graph.
         """
         return self
 
-    @property
-    def _is_ours(self) -> bool:
-        """Whether ``propose`` runs no code of the user's."""
-        return type(self).propose.__module__.startswith(f"{__package__}.")
+    def traits(self, dim: int) -> Traits:
+        """By default, those of a random walk."""
+        return Traits(3 * dim + 3)
 
-    def _mixing_time(self, dim: int) -> float:
-        """Roughly the steps between independent draws on an easy target."""
-        return 3 * dim + 3
+    def reach(self, position: Tensor, target: Target) -> Reach | Sequence[Reach]:
+        """Where it can take a coordinate, or each one.
 
-    @property
-    def _evaluations(self) -> float:
-        """Calls of the target in one transition."""
-        return 1
+        That is anywhere (``"real"``), to some values (``"discrete"``), to those of other
+        coordinates (``"swapped"``), nowhere (``"fixed"``), or around a period (a number).
+        """
+        return "unknown"
+
+
+def owner(kind: type, method: str) -> type:
+    return next(base for base in kind.__mro__ if method in vars(base))
+
+
+def is_stale(kind: type, method: str) -> bool:
+    """Whether a method was written for a parent's ``propose``, which has been replaced since."""
+    own, proposer = owner(kind, method), owner(kind, "propose")
+    return own is not Proposal and kind.__mro__.index(proposer) < kind.__mro__.index(own)
+
+
+def each_coordinate(reach: Reach | Sequence[Reach], position: Tensor) -> list[Reach]:
+    return [reach] * position.shape[1] if isinstance(reach, (str, int, float)) else list(reach)
 
 
 def check_move(proposal: Proposal, move: Move, like: Tensor) -> Move:
@@ -154,5 +204,14 @@ def check_move(proposal: Proposal, move: Move, like: Tensor) -> Move:
 
 
 def select(point: Point, rows: Tensor) -> Point:
-    grad = None if point.grad is None else point.grad[rows]
-    return Point(point.position[rows], point.log_prob[rows], grad)
+    return Point(*(field.index_select(0, rows) for field in point if field is not None))
+
+
+def check_one_kind(proposal: Proposal, layout: Layout) -> None:
+    """For a proposal that treats every coordinate alike."""
+    if layout.dtypes is not None and None in layout.dtypes:
+        raise TypeError(
+            f"{type(proposal).__name__} treats all coordinates alike, but the entries "
+            f"{list(layout.keys or ())} mix integers and reals. Give each kind a Block of its own, "
+            "in a Mixture."
+        )

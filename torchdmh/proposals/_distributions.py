@@ -6,15 +6,20 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution
 
-from .._target.constraints import declared_support
+from .._target.axes import Reach
+from .._target.constraints import declared_support, is_unbounded
 from .._target.modes import unwatched
-from ._random import Random
+from ._random import Random, without_independent
 
 
 class RowDistribution:
-    """One distribution for each row of ``like``, which is ``(batch, dim)``."""
+    """One distribution for each row of ``like``, which is ``(batch, dim)``.
+
+    It is a product of *factors*, each over a run of coordinates: one for each of its further batch
+    entries, and one if it has none.
+    """
 
     def __init__(self, distribution: Distribution, like: Tensor) -> None:
         self._shape = check_distribution(distribution).batch_shape + distribution.event_shape
@@ -24,27 +29,50 @@ class RowDistribution:
                 f"and event shape {tuple(distribution.event_shape)}, but it must describe "
                 f"{len(like)} states of {like.shape[1]} coordinates, along its first batch axis."
             )
-        self.distribution, self._like = distribution, like
+        self.distribution, self._like = without_independent(distribution), like
 
     def sample(self, rng: Random, count: int = 1) -> Tensor:
         """``(count, batch, dim)``."""
         drawn = rng.sample(self.distribution, count)
         return drawn.reshape(count, *self._like.shape).to(self._like.dtype)
 
-    def log_prob(self, position: Tensor, rng: Random) -> Tensor:
-        """``(..., batch, dim)`` to ``(..., batch)``, in float64, and -inf outside the support."""
+    def log_probs(self, position: Tensor, rng: Random) -> Tensor:
+        """``(..., batch, dim)`` to ``(..., batch, factors)``, and -inf outside the support."""
         rows = position.shape[:-1]
         value = position.reshape(rows[:-1] + self._shape)
         value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
-        support = declared_support(self.distribution) or constraints.real
-        inside = support.check(value).reshape(*rows, -1).all(-1)
-        if not inside.all():
-            # The distribution would raise on these rows, so they borrow one of its own draws.
-            with torch.no_grad(), unwatched():
-                spare = self.sample(rng[torch.arange(rows[-1])])[0]
-            value = torch.where(inside[..., None], position, spare).reshape(value.shape).to(value)
-        log_prob = self.distribution.log_prob(value).double().reshape(*rows, -1).sum(-1)
-        return log_prob.where(inside, -math.inf)
+        support = declared_support(self.distribution)
+        if support is None or is_unbounded(support):
+            inside = value == value
+        else:
+            inside = support.check(value)
+        if inside.all():
+            return self.distribution.log_prob(value).reshape(*rows, -1)
+        # The distribution would raise on these factors, so they borrow from one of its own draws.
+        with torch.no_grad(), unwatched():
+            spare = self.sample(rng[torch.arange(rows[-1])])[0]
+        inside = regrouped(inside.reshape(*rows, -1), position.shape[-1])
+        value = torch.where(inside, position, spare).reshape(value.shape).to(value)
+        log_probs = self.distribution.log_prob(value).reshape(*rows, -1)
+        return log_probs.where(regrouped(inside, log_probs.shape[-1]), -math.inf)
+
+    def log_prob(self, position: Tensor, rng: Random) -> Tensor:
+        """Their float64 sum."""
+        return self.log_probs(position, rng).sum(-1, dtype=torch.float64)
+
+
+def regrouped(mask: Tensor, width: int) -> Tensor:
+    """A mask over equal runs of coordinates, as one over ``width`` runs that it wholly covers."""
+    if mask.shape[-1] <= width:
+        return mask.repeat_interleave(width // mask.shape[-1], -1)
+    return mask.unflatten(-1, (width, -1)).all(-1)
+
+
+def reach_of(distribution: Distribution) -> Reach:
+    support = declared_support(distribution)
+    if support is not None and support.is_discrete:
+        return "discrete"
+    return "real" if is_unbounded(support) else "unknown"
 
 
 def check_distribution(distribution: Distribution) -> Distribution:

@@ -1,18 +1,22 @@
-"""A proposal given by its distribution, with a generic maximal coupling."""
+"""A proposal given by its distribution, with a generic coupling."""
 
 from __future__ import annotations
 
 import copy
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target, Transition
-from ._distributions import RowDistribution
+from ._conditional import Conditional
+from ._distributions import reach_of, regrouped
+from ._gaussian import reflect
 from ._random import Random
 
 # Rounds of 2, 4, ... 512, 512, ... draws: about 130,000 in all.
@@ -36,15 +40,18 @@ def _takes_context(fn: Callable[..., Distribution]) -> bool:
 class FromDistribution(Proposal):
     """Proposes from ``fn(x)``, a distribution with the batch on its first axis.
 
-    ``x`` is ``(batch, *event)``, or for dict states and Pyro models the flat ``(batch, dim)``. If
-    there is a context and ``fn`` asks for a second argument, it gets the matching rows there.
+    ``x`` is the whole state, also inside a ``Block``: ``(batch, *event)``, or for dict states and
+    Pyro models the flat ``(batch, dim)``, where ``x[key]`` gives a dict's entry. If there is a
+    context and ``fn`` asks for a second argument, it gets the matching rows there.
 
-    The coupling is maximal: an alternative takes the primal's proposal as often as its own
-    distribution allows, and otherwise draws from what is left of that distribution.
+    Each independent factor of the distribution is coupled on its own: an alternative takes the
+    primal's value as often as it can, and otherwise draws from what is left. Normals of equal
+    scale are reflected instead, which also pulls distant chains together.
     """
 
     _layout: Layout
     _takes_context: bool
+    _factorised: dict[type, bool]
 
     def __init__(self, fn: Callable[..., Distribution]) -> None:
         if not callable(fn):
@@ -55,67 +62,114 @@ class FromDistribution(Proposal):
         self.fn = fn
 
     def __repr__(self) -> str:
-        return f"FromDistribution({self.fn!r})"
+        return f"{type(self).__name__}({self.fn!r})"
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
         own = self._at(current.position, target)
         return self._move(current, own, own.sample(rng)[0], target, rng)
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
-        own, position = self._at(current.position, target), primal.proposed.position.clone()
-        log_ratio = own.log_prob(position, rng) - self._at(
-            primal.current.position, target
-        ).log_prob(position, rng)
-        rows = (rng.uniform()[:, 0].log() > log_ratio).nonzero()[:, 0]
+        own = self._at(current.position, target)
+        if own.is_bernoulli:
+            # Here the same uniforms are a maximal coupling already.
+            return self._move(current, own, own.sample(primal.rng)[0], target, rng)
+        other, proposed = self._at(primal.current.position, target.primal), primal.proposed.position
+        position, reflected = self._reflect(own, other, proposed, rng)
+        if reflected.all():
+            return self._move(current, own, position, target, rng)
+
+        refused = self._refused(other, own, proposed[None], rng)[0] & ~reflected
+        rows = refused.any(1).nonzero()[:, 0]
         if len(rows):
+            states = current.position[rows], primal.current.position[rows]
             position[rows] = self._residual(
-                current.position[rows],
-                primal.current.position[rows],
-                position[rows],
-                target[rows],
-                rng[rows],
+                *states, position[rows], refused[rows], target[rows], rng[rows]
             )
         return self._move(current, own, position, target, rng)
 
+    @staticmethod
+    def _reflect(
+        own: Conditional, other: Conditional, proposed: Tensor, rng: Random
+    ) -> tuple[Tensor, Tensor]:
+        """The primal's proposals, reflected in the ``(batch, 1)`` rows that allow it."""
+        if not (own.is_normal and other.is_normal and proposed.is_floating_point()):
+            return proposed.clone(), torch.zeros_like(proposed[:, :1], dtype=torch.bool)
+        scale, mean = other.parameter("scale"), other.parameter("loc")
+        offset, noise = own.parameter("loc") - mean, (proposed - mean) / scale
+        position = reflect(noise, offset / scale, offset, proposed, rng.uniform()[:, 0])[0]
+        same = (own.parameter("scale") == scale).all(1, keepdim=True)
+        return position.where(same, proposed), same
+
+    def _refused(
+        self, source: Conditional, other: Conditional, drawn: Tensor, rng: Random
+    ) -> Tensor:
+        """Which coordinates of ``source``'s ``(count, batch, dim)`` draws lie above ``other``."""
+        family = type(source.distribution)
+        if family not in self._factorised:
+            # Streams of its own, so that the chains' numbers do not depend on who asks first.
+            chain = torch.arange(drawn.shape[1], device=drawn.device)
+            self._factorised[family] = source.is_factorised(Random(0, chain, chain, 0 * chain))
+        log_ratio = other.log_probs(drawn, rng) - source.log_probs(drawn, rng)
+        log_ratio = log_ratio if self._factorised[family] else log_ratio.sum(2, keepdim=True)
+        count, rows, factors = log_ratio.shape
+        uniform = rng.uniform(count * factors).view(rows, count, factors).movedim(1, 0)
+        return regrouped(uniform.log() > log_ratio, drawn.shape[2])
+
     def _residual(
-        self, position: Tensor, primal: Tensor, result: Tensor, target: Target, rng: Random
+        self,
+        position: Tensor,
+        primal: Tensor,
+        result: Tensor,
+        missing: Tensor,
+        target: Target,
+        rng: Random,
     ) -> Tensor:
         """Draws, by rejection, from the part of ``fn(position)`` that lies above ``fn(primal)``."""
         rows = torch.arange(len(position), device=position.device)
         for attempt in range(1, _ROUNDS):
-            count = min(2**attempt, _MOST_DRAWS)
-            own, other = (self._at(x[rows], target[rows]) for x in (position, primal))
-            drawn = own.sample(rng, count)
-            log_ratio = other.log_prob(drawn, rng) - own.log_prob(drawn, rng)
-            found, first = (rng.uniform(count).T.log() > log_ratio).max(0)
-            result[rows[found]] = drawn[first, torch.arange(len(rows))][found]
-            if found.all():
+            own = self._at(position[rows], target[rows])
+            drawn = own.sample(rng, min(2**attempt, _MOST_DRAWS))
+            other = self._at(primal[rows], target[rows].primal)
+            found, first = self._refused(own, other, drawn, rng).max(0)
+            result[rows] = drawn.gather(0, first[None])[0].where(found & missing, result[rows])
+            missing = missing & ~found
+            if not (left := missing.any(1)).any():
                 break
-            rows, rng = rows[~found], rng[~found]
-        # Any row left has two distributions that only rounding tells apart, and takes the
+            rows, missing, rng = rows[left], missing[left], rng[left]
+        # Any factor left has two distributions that only rounding tells apart, and takes the
         # primal's proposal.
         return result
 
     def _move(
-        self, current: Point, own: RowDistribution, position: Tensor, target: Target, rng: Random
+        self, current: Point, own: Conditional, position: Tensor, target: Target, rng: Random
     ) -> Move:
         proposed = target(position)
+        before, after = current.position, proposed.position
+        if own.is_bernoulli and own.ignores_position:
+            logits = own.parameter("logits")
+            change = before.to(logits.dtype) - after.to(logits.dtype)
+            return Move(proposed, (change * logits).nansum(1))
+        forward = own.log_probs(after, rng)
         # fn need not make sense outside the target's support, where the move is rejected anyway.
         possible = proposed.log_prob.isfinite()
-        back = self._at(torch.where(possible[:, None], proposed.position, current.position), target)
-        correction = back.log_prob(current.position, rng) - own.log_prob(proposed.position, rng)
+        back = own
+        if not own.ignores_position:
+            back = self._at(torch.where(possible[:, None], after, before), target)
+        correction = (back.log_probs(before, rng) - forward).sum(1, dtype=torch.float64)
         return Move(proposed, correction.where(possible, 0))
 
-    def _at(self, position: Tensor, target: Target) -> RowDistribution:
-        state = position if self._layout.keys else self._layout.unflatten(position)
-        context = [target.context] if self._takes_context and target.context is not None else []
-        return RowDistribution(self.fn(state, *context), position)
+    def _call(self, state: Any, target: Target) -> Distribution:
+        context = target.context if self._takes_context else None
+        return self.fn(state) if context is None else self.fn(state, context)
 
-    def _prepare(self, start: Tensor, layout: Layout) -> FromDistribution:
+    def _at(self, position: Tensor, target: Target) -> Conditional:
+        return Conditional(self._call, position, target, self._layout)
+
+    def reach(self, position: Tensor, target: Target) -> Reach:
+        return reach_of(self._at(position, target).distribution)
+
+    def for_run(self, start: Tensor, layout: Layout) -> FromDistribution:
         frozen = copy.copy(self)
         frozen._layout, frozen._takes_context = layout, _takes_context(self.fn)
+        frozen._factorised = {}
         return frozen
-
-    @property
-    def _is_ours(self) -> bool:
-        return False

@@ -23,7 +23,7 @@ def _is_plain(proposal: Proposal, family: type[Proposal]) -> bool:
 
 def walk_factor(proposal: Proposal) -> Factor | None:
     if isinstance(proposal, RandomWalk) and _is_plain(proposal, RandomWalk):
-        return proposal._factor
+        return proposal._factor if proposal._periods is None else None
     return None
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._kernels import bind
 from .._kernels.records import Fused, Kind, Reflection
+from .._target.layout import Layout
 from ._base import Adaptation, Proposal
 
 
@@ -62,11 +63,28 @@ class Factor:
 def reflect(
     noise: Tensor, gap: Tensor, offset: Tensor, proposed: Tensor, uniform: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The reflection-maximal coupling: the alternative's proposal, and whether it is the primal's.
+    """The reflection-maximal coupling of two Gaussian proposals with one covariance.
 
-    The arguments are those of ``Reflection``.
+    Args:
+        noise: The primal's proposal less its mean, whitened. Matrices are ``(batch, dim)``.
+        gap: ``offset``, whitened.
+        offset: The alternative's mean less the primal's.
+        proposed: The primal's proposal.
+        uniform: ``(batch,)``, from the alternative's own ``rng``.
+
+    Returns:
+        The alternative's proposal, and whether it is the primal's.
     """
-    noise, gap, offset, proposed = (x.contiguous() for x in (noise, gap, offset, proposed))
+    # The kernel trusts its buffers.
+    matrices = noise, gap, offset, proposed
+    fits = all(x.shape == proposed.shape for x in matrices) and uniform.shape == proposed.shape[:1]
+    if not fits or proposed.dtype not in (torch.float32, torch.float64):
+        raise ValueError(
+            "reflect needs four float32 or float64 (batch, dim) tensors and (batch,) uniforms, but "
+            f"got {[tuple(x.shape) for x in (*matrices, uniform)]} and {proposed.dtype}."
+        )
+    noise, gap, offset, proposed = (x.to(proposed).contiguous() for x in matrices)
+    uniform = uniform.to(proposed.device, torch.float64)
     out, met = torch.empty_like(proposed), torch.empty_like(uniform, dtype=torch.bool)
     rows, dim = proposed.shape
     record = Reflection(rows, dim, noise, gap, offset, proposed, uniform.contiguous(), out, met)
@@ -115,9 +133,20 @@ class Gaussian(Proposal):
     """A proposal whose noise is ``step * L z``. Warm-up can learn ``step`` and ``L``."""
 
     scale_tril: Tensor | None
-    _factor: Factor  # step * L, set by _prepare
     # The rejection rate grows roughly as the step to this power.
     _order: float
+
+    @cached_property
+    def _factor(self) -> Factor:
+        """``step * L``, which ``for_run`` sets."""
+        raise RuntimeError(
+            f"This {type(self).__name__} has no scale yet. A proposal that holds another must give "
+            "it a scale, and pass on for_run."
+        )
+
+    @property
+    def _noise_factor(self) -> Tensor | None:
+        return self._factor.entries if "_factor" in vars(self) else None
 
     @property
     @abstractmethod
@@ -130,9 +159,17 @@ class Gaussian(Proposal):
     def adaptation(self, dim: int) -> Adaptation | None:
         return Adaptation(*self._ideal(dim), self._order, self.scale_tril) if self._adapts else None
 
-    def _check_states(self, start: Tensor) -> None:
+    def _check_states(self, start: Tensor, layout: Layout) -> None:
+        name = type(self).__name__
+        if layout.dtypes is not None and None in layout.dtypes:
+            pairs = list(zip(layout.keys or (), layout.dtypes, strict=True))
+            real, whole = ([k for k, x in pairs if (x is None) == kind] for kind in (True, False))
+            raise TypeError(
+                f"{name} moves real entries only, but {whole} are not. Give each kind its own "
+                f"move: Mixture([Block({name}(), {real}), Block(SingleSite(values), {whole})])."
+            )
         if start.dtype not in (torch.float32, torch.float64):
             raise TypeError(
-                f"{type(self).__name__} needs float32 or float64 states, but init is "
-                f"{start.dtype}. Convert it, or use SingleSite(values) for discrete states."
+                f"{name} needs float32 or float64 states, but init is {start.dtype}. Convert it, "
+                "or use SingleSite(values) for discrete states."
             )

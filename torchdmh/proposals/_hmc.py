@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._errors import check_count
+from .._target.axes import Reach
 from .._target.layout import Layout
-from ._base import Move, Point, Target, Transition, select
+from ._base import Move, Point, Target, Traits, Transition, select
 from ._mala import MALA, kinetic_loss
 from ._random import Random
 
@@ -120,15 +121,14 @@ class HMC(MALA):
     def _ideal(self, dim: int) -> tuple[float, float]:
         return 1.4 * dim**-0.25, 0.8
 
-    def _mixing_time(self, dim: int) -> float:
-        return 3
+    def traits(self, dim: int) -> Traits:
+        return Traits(3, self.num_leapfrog or 1, self._noise_factor)
 
-    @property
-    def _evaluations(self) -> float:
-        return self.num_leapfrog or 1
+    def reach(self, position: Tensor, target: Target) -> Reach:
+        return "real"
 
-    def _prepare(self, start: Tensor, layout: Layout) -> HMC:
-        frozen = super()._prepare(start, layout)
+    def for_run(self, start: Tensor, layout: Layout) -> HMC:
+        frozen = super().for_run(start, layout)
         assert isinstance(frozen, HMC)
         if frozen.num_leapfrog is None and frozen.step_size is not None:
             frozen.num_leapfrog = min(

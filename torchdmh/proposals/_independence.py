@@ -5,9 +5,10 @@ from __future__ import annotations
 from torch import Tensor
 from torch.distributions import Distribution
 
+from .._target.axes import Reach
 from .._target.layout import Layout
-from ._base import Move, Point, Proposal, Target, Transition
-from ._distributions import RowDistribution, check_distribution
+from ._base import Move, Point, Proposal, Target, Traits, Transition, check_one_kind
+from ._distributions import RowDistribution, check_distribution, reach_of
 from ._random import Random
 
 
@@ -40,7 +41,8 @@ class Independence(Proposal):
         shape = (len(like), *one.batch_shape) if one.batch_shape + one.event_shape else like.shape
         return RowDistribution(one.expand(shape), like)
 
-    def _prepare(self, start: Tensor, layout: Layout) -> Independence:
+    def for_run(self, start: Tensor, layout: Layout) -> Independence:
+        check_one_kind(self, layout)
         shape = self.distribution.batch_shape + self.distribution.event_shape
         if shape and shape.numel() != layout.size:
             raise ValueError(
@@ -49,9 +51,8 @@ class Independence(Proposal):
             )
         return self
 
-    def _mixing_time(self, dim: int) -> float:
-        return 5
+    def traits(self, dim: int) -> Traits:
+        return Traits(5)
 
-    @property
-    def _is_ours(self) -> bool:
-        return False
+    def reach(self, position: Tensor, target: Target) -> Reach:
+        return reach_of(self.distribution)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import Move, Point, Proposal, Target, Transition
+from .._target.axes import Reach
+from ._base import Move, Point, Proposal, Target, Traits, Transition
 from ._gaussian import Factor
 from ._mixture import Mixture
 from ._random import Random
@@ -88,8 +89,11 @@ class Jump(Proposal):
         before, after = both.logsumexp(1).chunk(2)
         return Move(proposed, before - after)
 
-    def _mixing_time(self, dim: int) -> float:
-        return 2 / _JUMP_SHARE
+    def traits(self, dim: int) -> Traits:
+        return Traits(2 / _JUMP_SHARE)
+
+    def reach(self, position: Tensor, target: Target) -> Reach:
+        return "real"
 
 
 class WithJump(Mixture):

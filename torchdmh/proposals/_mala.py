@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._kernels.records import LARGEST_KICK
+from .._target.axes import Reach
 from .._target.layout import Layout
-from ._base import Move, Point, Target, Transition
+from ._base import Move, Point, Target, Traits, Transition
 from ._gaussian import Factor, Gaussian, check_positive, check_tril, reflect
 from ._random import Random
 
@@ -82,16 +83,19 @@ class MALA(Gaussian):
     def _ideal(self, dim: int) -> tuple[float, float]:
         return 1.6 * dim ** (-1 / 6), 0.6
 
-    def _mixing_time(self, dim: int) -> float:
-        return 3 * dim ** (1 / 3)
+    def traits(self, dim: int) -> Traits:
+        return Traits(3 * dim ** (1 / 3), noise=self._noise_factor)
+
+    def reach(self, position: Tensor, target: Target) -> Reach:
+        return "real"
 
     def with_scale(self, step: float, scale_tril: Tensor) -> MALA:
         tuned = copy.copy(self)
         tuned.step_size, tuned.scale_tril = step, scale_tril
         return tuned
 
-    def _prepare(self, start: Tensor, layout: Layout) -> MALA:
-        self._check_states(start)
+    def for_run(self, start: Tensor, layout: Layout) -> MALA:
+        self._check_states(start, layout)
         frozen = copy.copy(self)
         tril = start.new_ones(layout.size)
         if self.scale_tril is not None:

@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
+from .._target.axes import Reach, widest
 from .._target.layout import Layout
-from ._base import Move, Point, Proposal, Target, Transition, check_move, select
+from ._base import (
+    Move,
+    Point,
+    Proposal,
+    Target,
+    Traits,
+    Transition,
+    check_move,
+    each_coordinate,
+    select,
+)
 from ._gaussian import as_numbers
 from ._random import Random
 
@@ -54,7 +65,7 @@ class Mixture(Proposal):
         def move(part: Proposal, rows: Tensor) -> Move:
             return part.propose(select(current, rows), target[rows], rng[rows])
 
-        return self._joined(current, self._choose(rng), move)
+        return self._joined(current, rng.choice(self._shares), move)
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
         def move(part: Proposal, rows: Tensor) -> Move:
@@ -62,15 +73,7 @@ class Mixture(Proposal):
             own = Transition(before, after, primal.rng[rows])
             return part.couple(select(current, rows), own, target[rows], rng[rows])
 
-        return self._joined(current, self._choose(primal.rng), move)
-
-    def _choose(self, rng: Random) -> Tensor:
-        uniform = rng.uniform()[:, 0]
-        shares = self._shares.to(uniform.device)
-        choice = torch.bucketize(uniform, shares.detach().cumsum(0)[:-1])
-        if shares.requires_grad:
-            rng._add_score(shares[choice].log())
-        return choice
+        return self._joined(current, primal.rng.choice(self._shares), move)
 
     def _joined(
         self, like: Point, choice: Tensor, move: Callable[[Proposal, Tensor], Move]
@@ -81,12 +84,12 @@ class Mixture(Proposal):
             rows = (choice == index).nonzero()[:, 0]
             if not len(rows):
                 continue
-            own = check_move(part, move(part, rows), like.position[rows])
+            own = check_move(part, move(part, rows), like.position[: len(rows)])
             for whole, field in zip(point, own.point, strict=True):
                 if whole is not None and field is not None:
-                    whole[rows] = field
+                    whole.index_copy_(0, rows, field.to(whole))
             if own.log_correction is not None:
-                correction[rows] = own.log_correction.to(correction)
+                correction.index_copy_(0, rows, own.log_correction.to(correction))
         return Move(point, correction)
 
     def _with_parts(self, proposals: Iterable[Proposal]) -> Mixture:
@@ -94,44 +97,17 @@ class Mixture(Proposal):
         other.proposals = tuple(proposals)
         return other
 
-    def _prepare(self, start: Tensor, layout: Layout) -> Mixture:
-        frozen = self._with_parts(part._prepare(start, layout) for part in self.proposals)
+    def for_run(self, start: Tensor, layout: Layout) -> Mixture:
+        frozen = self._with_parts(part.for_run(start, layout) for part in self.proposals)
         frozen._shares = self._checked_shares()
         return frozen
 
-    def _mixing_time(self, dim: int) -> float:
-        return max(part._mixing_time(dim) for part in self.proposals) / float(self._shares.max())
+    def traits(self, dim: int) -> Traits:
+        each = [part.traits(dim) for part in self.proposals]
+        slowest = max(traits.mixing_time for traits in each) / max(self._shares.tolist())
+        return Traits(slowest, sum(traits.evaluations for traits in each), each[0].noise)
 
-    @property
-    def _is_ours(self) -> bool:
-        # Each part gets a copy of its own rows, and is checked on its own.
-        return type(self).propose is Mixture.propose
-
-    @property
-    def _evaluations(self) -> float:
-        return sum(part._evaluations for part in self.proposals)
-
-
-def leaves(proposal: Proposal) -> list[Proposal]:
-    """The proposals inside any depth of mixtures, or the proposal itself."""
-    if not isinstance(proposal, Mixture):
-        return [proposal]
-    return [leaf for part in proposal.proposals for leaf in leaves(part)]
-
-
-def with_leaves(proposal: Proposal, new: Iterator[Proposal]) -> Proposal:
-    if not isinstance(proposal, Mixture):
-        return next(new)
-    return proposal._with_parts(with_leaves(part, new) for part in proposal.proposals)
-
-
-def leaf_used(proposal: Proposal, rng: Random, like: Tensor) -> Tensor:
-    """Replays the choices: which of the ``leaves`` each row of ``rng`` was given."""
-    used, first = torch.zeros_like(like), 0
-    if isinstance(proposal, Mixture):
-        choice = proposal._choose(rng)
-        for index, part in enumerate(proposal.proposals):
-            rows = (choice == index).nonzero()[:, 0]
-            used[rows] = first + leaf_used(part, rng[rows], rows)
-            first += len(leaves(part))
-    return used
+    def reach(self, position: Tensor, target: Target) -> list[Reach]:
+        used = zip(self.proposals, self._shares.tolist(), strict=True)
+        each = (each_coordinate(x.reach(position, target), position) for x, share in used if share)
+        return [widest(kinds) for kinds in zip(*each, strict=True)]

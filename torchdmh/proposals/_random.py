@@ -2,13 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import (
+    Bernoulli,
+    Categorical,
+    Distribution,
+    Independent,
+    MultivariateNormal,
+)
 
 from .._kernels import bind
 from .._kernels.records import Noise
 from .._target.modes import unwatched
+
+
+def without_independent(distribution: Distribution) -> Distribution:
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_plain(distribution: Distribution, family: type[Distribution]) -> bool:
+    """Whether it is drawn as ``family`` is, which a subclass need not be."""
+    return isinstance(distribution, family) and type(distribution).sample is family.sample
+
+
+def _inverse_cdf(base: Any, uniform: Tensor) -> Tensor:
+    if is_plain(base, Bernoulli):
+        return (uniform < base.probs).to(base.probs.dtype)
+    if is_plain(base, Categorical):
+        ends = base.probs.double().cumsum(-1)
+        return (ends[..., :-1] < uniform[..., None] * ends[..., -1:]).sum(-1)
+    return base.icdf(uniform)
 
 
 class Random:
@@ -36,9 +65,10 @@ class Random:
         self._scores, self._rows = [], torch.arange(len(self._rows), device=self._rows.device)
         return self
 
-    def _add_score(self, log_prob: Tensor) -> None:
-        if self._scores is not None and log_prob.requires_grad:
-            self._scores.append((self._rows, log_prob.double()))
+    def _add_score(self, log_prob: Callable[[], Tensor]) -> None:
+        if self._scores is not None and torch.is_grad_enabled():
+            found = log_prob()
+            self._scores += [(self._rows, found.double())] * found.requires_grad
 
     def _score(self) -> Tensor:
         """``(batch,)``: the sum of the scores so far."""
@@ -63,6 +93,14 @@ class Random:
         """``(batch, count)`` float64 standard normals."""
         return self._draw(count, normal=True)
 
+    def choice(self, probabilities: Tensor) -> Tensor:
+        """``(batch,)`` indices into a vector of probabilities, which may require grad."""
+        uniform = self.uniform()[:, 0]
+        probabilities = probabilities.to(uniform)
+        index = torch.bucketize(uniform, probabilities.detach().cumsum(0)[:-1])
+        self._add_score(lambda: probabilities[index].log())
+        return index
+
     def sample(self, distribution: Distribution, count: int = 1) -> Tensor:
         """``count`` draws from a distribution whose first batch axis is the rows.
 
@@ -75,15 +113,12 @@ class Random:
             return self._sample(distribution, count)
         with torch.no_grad(), unwatched():
             drawn = self._sample(distribution, count)
-        if self._scores is not None and torch.is_grad_enabled():
-            log_prob = distribution.log_prob(drawn)
-            self._add_score(log_prob.reshape(count, len(self._rows), -1).sum((0, 2)))
+        rows = len(self._rows)
+        self._add_score(lambda: distribution.log_prob(drawn).reshape(count, rows, -1).sum((0, 2)))
         return drawn
 
     def _sample(self, distribution: Distribution, count: int) -> Tensor:
-        base = distribution
-        while isinstance(base, Independent):
-            base = base.base_dist
+        base = without_independent(distribution)
         rows, *event = base.batch_shape + base.event_shape
         size = count * torch.Size(event).numel()
         if isinstance(base, MultivariateNormal):
@@ -92,7 +127,7 @@ class Random:
         uniform = self.uniform(size)
         if not base.event_shape:
             try:
-                return base.icdf(uniform.view(rows, count, *event).movedim(1, 0))
+                return _inverse_cdf(base, uniform.view(rows, count, *event).movedim(1, 0))
             except NotImplementedError:
                 pass
         seed = int((uniform[:, 0] * 2**32).long().sum())

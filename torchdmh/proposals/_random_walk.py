@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._target.axes import Reach, shortest, wrapped
 from .._target.layout import Layout
-from ._base import Move, Point, Target, Transition
-from ._gaussian import Factor, Gaussian, check_positive, check_tril, reflect
+from ._base import Move, Point, Target, Traits, Transition
+from ._gaussian import Factor, Gaussian, as_numbers, check_positive, check_tril, reflect
 from ._random import Random
 
 Scale = float | Sequence[float] | Tensor
@@ -34,11 +35,15 @@ class RandomWalk(Gaussian):
         scale: The steps' standard deviation: a number, one for each coordinate, or for dict
             states a dict of those.
         scale_tril: The Cholesky factor of the steps' covariance, over the flattened state.
+        period: Coordinates wrap into ``[0, period)``. It is given like ``scale``, with ``inf``
+            where there is none. A dict may leave such entries out.
 
-    With neither, warm-up learns the covariance. Either may require grad.
+    With no scale, warm-up learns the covariance. A scale may require grad.
     """
 
     history: TuningHistory | None = None  # set by tune
+    period: Scale | Mapping[str, Scale] | None = None
+    _periods: Tensor | None = None  # (dim,), set by for_run if any is finite
     _order = 1
 
     def __init__(
@@ -46,6 +51,7 @@ class RandomWalk(Gaussian):
         scale: Scale | Mapping[str, Scale] | None = None,
         *,
         scale_tril: Tensor | None = None,
+        period: Scale | Mapping[str, Scale] | None = None,
     ) -> None:
         if scale is not None and scale_tril is not None:
             raise ValueError("RandomWalk takes scale or scale_tril, but both were given.")
@@ -54,18 +60,25 @@ class RandomWalk(Gaussian):
         elif scale is not None:
             for part in scale.values() if isinstance(scale, Mapping) else [scale]:
                 check_positive("scale", part)
-        self.scale, self.scale_tril = scale, scale_tril
+        if period is not None:
+            for part in period.values() if isinstance(period, Mapping) else [period]:
+                _check_period("period", part)
+        self.scale, self.scale_tril, self.period = scale, scale_tril, period
 
     def __repr__(self) -> str:
-        name = "scale" if self.scale_tril is None else "scale_tril"
-        return "RandomWalk()" if self._adapts else f"RandomWalk({name}={getattr(self, name)})"
+        given = ((name, getattr(self, name)) for name in ("scale", "scale_tril", "period"))
+        listed = ", ".join(f"{name}={value}" for name, value in given if value is not None)
+        return f"{type(self).__name__}({listed})"
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
         position = current.position
         noise = rng.normal(position.shape[1]).to(position.dtype)
-        return Move(target(position + self._factor.times(noise)))
+        position = position + self._factor.times(noise)
+        return Move(target(position if self._periods is None else wrapped(position, self._periods)))
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
+        if self._periods is not None:
+            return Move(target(self._couple_around(self._periods, current.position, primal, rng)))
         proposed = primal.proposed.position
         noise = self._factor.solve(proposed - primal.current.position)
         offset = current.position - primal.current.position
@@ -73,6 +86,24 @@ class RandomWalk(Gaussian):
             noise, self._factor.solve(offset), offset, proposed, rng.uniform()[:, 0]
         )
         return Move(target(position))
+
+    def _couple_around(
+        self, periods: Tensor, position: Tensor, primal: Transition, rng: Random
+    ) -> Tensor:
+        """Reflects towards the nearest image of the primal chain."""
+        noise = primal.rng.normal(position.shape[1]).to(position.dtype)
+        offset = shortest(position - primal.current.position, periods)
+        proposed = primal.proposed.position
+        own, met = reflect(noise, self._factor.solve(offset), offset, proposed, rng.uniform()[:, 0])
+        return torch.where(met[:, None], proposed, wrapped(own, periods))
+
+    def traits(self, dim: int) -> Traits:
+        return super().traits(dim)._replace(noise=self._noise_factor)
+
+    def reach(self, position: Tensor, target: Target) -> Reach | list[Reach]:
+        if self._periods is None:
+            return "real"
+        return [period if period < math.inf else "real" for period in self._periods.tolist()]
 
     @property
     def _adapts(self) -> bool:
@@ -82,31 +113,30 @@ class RandomWalk(Gaussian):
         return 2.38 / math.sqrt(dim), 0.234 + 0.21 / dim
 
     def with_scale(self, step: float, scale_tril: Tensor) -> RandomWalk:
-        tuned = copy.copy(self)
-        tuned.scale, tuned.scale_tril = None, step * scale_tril
+        tuned, tril = copy.copy(self), step * scale_tril
+        if self._periods is not None:
+            # A longer step is no more uniform, and loses precision.
+            lengths = tril.norm(dim=1) if tril.dim() == 2 else tril
+            tril = (tril.t() * (self._periods / 2 / lengths).clamp(max=1)).t()
+        tuned.scale, tuned.scale_tril = None, tril
         return tuned
 
     def _entries(self, start: Tensor, layout: Layout) -> Tensor:
         """The scale as a flat vector or a matrix, with its graph."""
         if self.scale_tril is not None:
             return check_tril(self.scale_tril, layout.size).to(start)
-        if not isinstance(self.scale, Mapping):
-            return _per_coordinate("scale", self.scale, layout.shapes[0], layout.size).to(start)
-        if set(self.scale) != set(layout.keys or ()):
-            raise ValueError(f"scale has keys {list(self.scale)}, but init has {layout.keys}.")
-        parts = zip(layout.keys or (), layout.shapes, strict=True)
-        return torch.cat(
-            [
-                _per_coordinate(f"scale[{key!r}]", self.scale[key], shape, shape.numel()).to(start)
-                for key, shape in parts
-            ]
-        )
+        return _per_coordinate("scale", self.scale, layout, check_positive).to(start)
 
-    def _prepare(self, start: Tensor, layout: Layout) -> RandomWalk:
-        self._check_states(start)
-        if self._adapts:
-            return self
+    def for_run(self, start: Tensor, layout: Layout) -> RandomWalk:
+        self._check_states(start, layout)
         frozen = copy.copy(self)
+        if (period := self.period) is not None:
+            if isinstance(period, Mapping):
+                period = {**dict.fromkeys(layout.keys or (), math.inf), **period}
+            periods = _per_coordinate("period", period, layout, _check_period).to(start, copy=True)
+            frozen._periods = periods if periods.isfinite().any() else None
+        if self._adapts:
+            return frozen
         frozen._factor = Factor(self._entries(start, layout).clone())
         if self.scale_tril is not None:
             frozen.scale_tril = frozen._factor.entries
@@ -115,15 +145,40 @@ class RandomWalk(Gaussian):
         return frozen
 
 
-def _per_coordinate(name: str, scale: object, shape: torch.Size, size: int) -> Tensor:
-    tensor = check_positive(name, scale)
-    if (
-        tensor.numel() != 1
-        and tensor.shape != (size,)
-        and (tensor.shape, size) != (shape, shape.numel())
-    ):
+def _check_period(name: str, value: Any) -> Tensor:
+    period = as_numbers(name, value)
+    if period.requires_grad:
         raise ValueError(
-            f"{name} has shape {tuple(tensor.shape)}; it must be a number, or have one entry for "
-            f"each of the state's {size} coordinates. A Cholesky factor goes in scale_tril=."
+            f"{name} requires grad, but the support must not move. Sample with period=1, and "
+            "multiply by the length inside log_prob and f."
         )
-    return tensor.reshape(-1).expand(size)
+    if not (period > 0).all():
+        raise ValueError(f"{name} must be positive, or inf for none, but it is {value!r}.")
+    return period
+
+
+def _per_coordinate(
+    name: str, value: Any, layout: Layout, check: Callable[[str, Any], Tensor]
+) -> Tensor:
+    if isinstance(value, Mapping):
+        if set(value) != set(layout.keys or ()):
+            raise ValueError(f"{name} has keys {list(value)}, but init has {layout.keys}.")
+        parts = [
+            _per_coordinate(f"{name}[{key!r}]", value[key], Layout(None, (shape,)), check)
+            for key, shape in zip(layout.keys or (), layout.shapes, strict=True)
+        ]
+        device = max((part.device for part in parts), key=lambda device: device.type != "cpu")
+        return torch.cat([part.to(device, torch.float64) for part in parts])
+    tensor, size = check(name, value), layout.size
+    if tensor.numel() == 1 or tensor.shape == (size,):
+        return tensor.reshape(-1).expand(size)
+    shape, *others = layout.shapes
+    # As in broadcasting, so that a box's three lengths serve all its particles.
+    if not others and tensor.shape == shape[-tensor.dim() :]:
+        return tensor.expand(shape).reshape(-1)
+    raise ValueError(
+        f"{name} has shape {tuple(tensor.shape)}; it must be a number, or have one entry for each "
+        f"of the state's {size} coordinates."
+        + " A Cholesky factor goes in scale_tril=."
+        * (check is check_positive)
+    )

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target
 from ._random import Random
@@ -40,11 +41,15 @@ class SingleSite(Proposal):
         position = current.position
         return Move(target(position.scatter(1, (site * position.shape[1]).long(), values)))
 
-    def _prepare(self, start: Tensor, layout: Layout) -> SingleSite:
+    def reach(self, position: Tensor, target: Target) -> Reach:
+        return "discrete"
+
+    def for_run(self, start: Tensor, layout: Layout) -> SingleSite:
         exact = torch.tensor([float(value) for value in self.values], dtype=torch.float64)
         values = exact.to(start.dtype)
-        if not start.is_floating_point() and not torch.equal(values.double(), exact):
-            raise ValueError(f"init is {start.dtype}, which cannot hold the values {self.values}.")
+        for dtype in filter(None, layout.dtypes or [start.dtype]):
+            if not dtype.is_floating_point and not torch.equal(exact.to(dtype).double(), exact):
+                raise ValueError(f"init is {dtype}, which cannot hold the values {self.values}.")
         frozen = copy.copy(self)
         frozen._values = values.to(start.device)
         known = (start[..., None] == frozen._values).any(-1)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
+import torch
 from torch import Tensor
 
+from ..._target.density import Density
 from ..stretch import Stretch
 from . import shape
 from .tuning import Family, Tuning
@@ -16,29 +19,42 @@ from .tuning import Family, Tuning
 _STEADY_CHANGE, _NOISY_CHANGE, _FEWEST_DRAWS, _DRAWS_PER_UNKNOWN = 0.7, 5, 30, 10
 
 
-def _deviations(stretch: Stretch, group: Tensor) -> Tensor:
+def _deviations(stretch: Stretch, group: Tensor, density: Density) -> Tensor:
     rows = stretch.rows.double()
+    if density.axes.periods is not None:
+        position = density.axes.gathered(
+            rows[..., : stretch.dim], (0, 1) if density.is_shared else 1
+        )
+        rows = torch.cat([position, rows[..., stretch.dim :]], 2)
     _, group, sizes = group.unique(return_inverse=True, return_counts=True)
     sums = rows.new_zeros(len(sizes), rows.shape[2]).index_add_(0, group, rows.mean(1))
     return (rows - (sums / sizes[:, None])[group, None]).flatten(0, 1)
 
 
 def learn_covariance(
-    family: Family, tuning: Tuning, stretch: Stretch, group: Tensor, *, mixed: bool, time: float
+    family: Family,
+    tuning: Tuning,
+    stretch: Stretch,
+    group: Tensor,
+    density: Density,
+    *,
+    mixed: bool,
+    time: float,
 ) -> tuple[Tuning, bool]:
     """Also returns whether it is final.
 
     Chains with the same ``group`` share a mean, and ``time`` is the proposal's mixing time.
     """
-    deviations, draws, dim = _deviations(stretch, group), stretch.worth(time), stretch.dim
-    unknowns = dim if tuning.tril.dim() == 2 else 1
+    deviations, draws, dim = _deviations(stretch, group, density), stretch.worth(time), stretch.dim
+    columns = density.axes.continuous
+    unknowns = len(columns) if tuning.tril.dim() == 2 else 1
     if deviations.shape[1] > dim:
         beyond = shape.beyond_draws(mixed=mixed, failures=stretch.failures)
-        tril, needed = shape.from_gradients(tuning.tril, deviations, draws, beyond=beyond), 0
+        fit, needed = partial(shape.from_gradients, draws=draws, beyond=beyond), 0
     else:
-        tril, needed = shape.from_draws(tuning.tril, deviations, draws, inertia=dim), unknowns
-    if tril is None:
-        return tuning, False
+        fit, needed = partial(shape.from_draws, draws=draws, inertia=len(columns)), unknowns
+    if (tril := shape.on_columns(fit, tuning.tril, deviations, columns)) is None:
+        return tuning, not len(columns)
     tuning, change = family.with_shape(tuning, tril, stretch.rows.dtype)
     steady = change < _STEADY_CHANGE + _NOISY_CHANGE * math.sqrt(unknowns / draws)
     return tuning, steady and draws >= _FEWEST_DRAWS + _DRAWS_PER_UNKNOWN * needed

@@ -41,7 +41,7 @@ class Effort:
         return Family(proposal, (goal and goal._replace(acceptance=_ACCEPTANCES[self.caution]),))
 
     def _steps(self, draws: float, multiple: float) -> float:
-        return self.thin * max(draws, multiple * MALA()._mixing_time(self.dim))
+        return self.thin * max(draws, multiple * MALA().traits(self.dim).mixing_time)
 
     @property
     def longest_time(self) -> float:

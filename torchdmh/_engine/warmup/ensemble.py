@@ -43,7 +43,7 @@ class Ensemble:
 
     @property
     def mixing_time(self) -> float:
-        return self.stepper.proposal._mixing_time(self.dim)
+        return self.stepper.traits.mixing_time
 
     def frozen(self, *, jumps: bool = True) -> Stepper:
         if self.family is None or self.tuning is None:
@@ -54,7 +54,7 @@ class Ensemble:
     def _run(self, stepper: Stepper, steps: int) -> Tape:
         tape = stepper.run(self.start, steps, self.progress)
         self.start = Start.after(tape)
-        self.evaluations += steps * stepper.proposal._evaluations
+        self.evaluations += steps * stepper.traits.evaluations
         return tape
 
     def _parts(self, steps: int) -> list[int]:
@@ -64,7 +64,7 @@ class Ensemble:
 
     def _advance(self, steps: int, *, jumps: bool, inertia: float) -> Tape:
         stepper, density = self.frozen(jumps=jumps), self.stepper.density
-        chains = slice(None) if density.context else keeping_up(self.start.log_prob, self.dim)
+        chains = keeping_up(self.start.log_prob, self.dim) if density.is_shared else slice(None)
         tape = self._run(stepper, steps)
         if self.family is not None and self.tuning is not None:
             # Failures that no step is small enough to avoid must not shrink the step.

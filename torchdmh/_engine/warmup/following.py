@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -36,21 +37,24 @@ def _followed(modes: Modes, states: Tensor, label: Tensor, draws: float, ceiling
 
 def follow_target(family: Family, tuning: Tuning, stepper: Stepper, tape: Tape) -> Tuning:
     tuning = family.with_acceptance(tuning, stepper.proposal, tape, inertia=_STEP_INERTIA)
-    mixing_time, density = stepper.proposal._mixing_time(tape.dim), stepper.density
+    mixing_time, density = stepper.traits.mixing_time, stepper.density
     states = tape.states[:, 1 :: tape.steps // _MOST_SNAPSHOTS + 1, : tape.dim].double()
     draws = tape.chains * tape.steps / mixing_time
     if tuning.modes is None:
-        centres = states.mean(1 if density.context else (0, 1), keepdim=True)
+        over = (0, 1) if density.is_shared else 1
+        states = density.axes.gathered(states, over)
+        centres = states.mean(over, keepdim=True)
     else:
         label = tuning.modes.nearest(states)
         modes = _followed(
             tuning.modes, states.flatten(0, 1), label.flatten(), draws, tuning.ceiling
         )
         tuning, centres = replace(tuning, modes=modes), modes.means[label]
-    many = tape.chains >= _ENOUGH_CHAINS and not density.context
+    many = tape.chains >= _ENOUGH_CHAINS and density.is_shared
     if family.shaped and (many or tape.steps >= _ENOUGH_TIMES * mixing_time):
         deviations, inertia = (states - centres).flatten(0, 1), _SHAPE_INERTIA * tape.dim
-        tril = shape.from_draws(tuning.tril, deviations, draws, inertia=inertia)
+        fit = partial(shape.from_draws, draws=draws, inertia=inertia)
+        tril = shape.on_columns(fit, tuning.tril, deviations, density.axes.continuous)
         if tril is not None:
             tuning, _ = family.with_shape(tuning, tril, tape.states.dtype)
     return family.confined(tuning, density, Start.after(tape))

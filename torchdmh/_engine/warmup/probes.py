@@ -14,6 +14,7 @@ _FACTOR, _ROUNDS = 2.93, 30
 # In scales. No simple ratios, so that they meet a periodic density at unrelated phases.
 _NEAR = (3.1, 4.3, 5.9, 7.7, 10.3, 13.7)
 _FAR_OVER_NEAR = 317.0
+_SCALES_IN_PERIOD = 8  # a first guess
 
 
 def typical_chain(start: Start) -> Start:
@@ -39,19 +40,22 @@ def bends(density: Density, at: Start) -> Tensor:
     conditional scales from anywhere.
     """
     position = at.states[0, : density.layout.size]
-    if len(position) > MOST_AXES or not position.is_floating_point():
-        return torch.ones_like(position, dtype=torch.float64)
+    scales = torch.ones_like(position, dtype=torch.float64)
+    if density.axes.periods is not None:
+        scales = (density.axes.periods.double() / _SCALES_IN_PERIOD).nan_to_num(posinf=1)
+    axes = density.axes.columns("real", "unknown")
+    if not 0 < len(axes) <= MOST_AXES or not position.is_floating_point():
+        return scales
     eps = torch.finfo(position.dtype).eps
     threshold = max(1.0, 100 * eps * abs(float(at.log_prob)))
-    scales, axes = position.new_ones(len(position), dtype=torch.float64), None
-    for _ in range(_ROUNDS):
-        tried = torch.arange(len(scales), device=scales.device) if axes is None else axes
-        rise = _rises(density, at, tried, torch.stack([scales[tried], -scales[tried]]))
+    factors, began_wide = torch.ones_like(scales), torch.zeros_like(scales, dtype=torch.bool)
+    for attempt in range(_ROUNDS):
+        rise = _rises(density, at, axes, torch.stack([scales[axes], -scales[axes]]))
         inside = rise.isfinite()
         wide = ~inside.any(0) | (rise.where(inside, 0).sum(0).abs() > threshold)
-        if axes is None:
-            began_wide, factors = wide, _FACTOR ** (1 - 2 * wide.double())
-        axes = tried[wide == began_wide[tried]]
+        if not attempt:
+            began_wide[axes], factors[axes] = wide, _FACTOR ** (1 - 2 * wide.double())
+        axes = axes[wide == began_wide[axes]]
         if not len(axes):
             break
         scales[axes] *= factors[axes]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -96,6 +98,21 @@ def from_gradients(
     root = _power(x.T @ x / len(x) + ridge, 0.5)
     inner = _power(root @ (g.T @ g / len(g) + ridge) @ root, -0.5, beyond**-2)
     return _times(tril * stretch, root @ inner @ root)
+
+
+def on_columns(
+    fit: Callable[[Tensor, Tensor], Tensor | None],
+    tril: Tensor,
+    deviations: Tensor,
+    columns: Tensor,
+) -> Tensor | None:
+    """``fit(tril, deviations)`` for some coordinates, which ``tril`` keeps apart from the rest."""
+    if len(columns) == len(tril):
+        return fit(tril, deviations)
+    place = (columns[:, None], columns) if tril.dim() == 2 else (columns,)
+    own = deviations.unflatten(1, (-1, len(tril)))[..., columns].flatten(1)
+    found = fit(tril[place], own) if len(columns) else None
+    return None if found is None else tril.index_put(place, found)
 
 
 def limited(tril: Tensor, limits: Tensor) -> Tensor:

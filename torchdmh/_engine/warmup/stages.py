@@ -53,7 +53,9 @@ class Warmup:
     def __init__(self, ensemble: Ensemble, effort: Effort | None) -> None:
         self.ensemble, self.effort, self.verdict = ensemble, effort, Verdict()
         self._chain_ids = ensemble.start.chain_ids
-        self._shared = not ensemble.stepper.density.context  # all chains have one target
+        self._shared = ensemble.stepper.density.is_shared
+        # Climbs, jumps and pilots move whole states, as only some proposals may.
+        self._roams = self._shared and ensemble.stepper.density.axes.are_open
         self._rounds = self._rounds_at_effort = self._centrings = 0
         self._search = ModeSearch()
         self._steady = False  # the last round changed nothing that calls for another
@@ -120,7 +122,7 @@ class Warmup:
             length = self._round(length)
             if self.verdict.settled and self._steady:
                 break
-            cost = ensemble.evaluations + length * ensemble.stepper.proposal._evaluations
+            cost = ensemble.evaluations + length * ensemble.stepper.traits.evaluations
             costly = self.effort is not None and cost > _MOST_EVALUATIONS_WITH_EFFORT
             if ensemble.start.step + length > limit or costly:
                 self.verdict = replace(self.verdict, gave_up=True)
@@ -177,7 +179,7 @@ class Warmup:
     def _climb(self) -> bool:
         """Whether any chain was far out."""
         ensemble = self.ensemble
-        if ensemble.family is None or not self._shared or not ensemble.stepper.proposal.needs_grad:
+        if ensemble.family is None or not self._roams or not ensemble.stepper.proposal.needs_grad:
             return False
         start = climb(ensemble.stepper.density, ensemble.start, self._tuning.tril)
         if start is not None:
@@ -191,6 +193,7 @@ class Warmup:
         assert ensemble.family is not None
         # A scale that the user gave is in the model's own coordinates.
         all_ours = len(ensemble.family.shaped) == len(ensemble.family.goals)
+        all_ours &= density.axes.are_open
         if density.model.centring is None or not all_ours or self._centrings >= _MOST_CENTRINGS:
             return stretch
         late = stretch.of_chains(keeping_up(stretch.log_prob.mean(1), stretch.dim)).last(2)
@@ -215,7 +218,7 @@ class Warmup:
         """Leaves in the tuning the modes that need a jump for good."""
         ensemble, search, found = self.ensemble, self._search, self.verdict.agreement
         ensemble.tuning = replace(self._tuning, modes=None)
-        if not self._shared or found is None or (found.chains_agree and search.known is None):
+        if not self._roams or found is None or (found.chains_agree and search.known is None):
             return None
         survey = search.visit(ensemble, stretch, int(min(JUMPS, self._end - ensemble.start.step)))
         # The local proposal gets one more round, with a covariance that spans the modes.
@@ -241,6 +244,7 @@ class Warmup:
             self._tuning,
             late.of_chains(chains),
             group[chains],
+            ensemble.stepper.density,
             mixed=mixed,
             time=self.ensemble.mixing_time,
         )
@@ -251,7 +255,7 @@ class Warmup:
         ensemble, density = self.ensemble, self.ensemble.stepper.density
         # Below this many rows a call is mostly overhead, so fewer chains would save little.
         count = max(_FEWEST_PILOTS, math.ceil(density.cost.call / density.cost.row))
-        if ensemble.family is None or not self._shared or 2 * count > ensemble.chains:
+        if ensemble.family is None or not self._roams or 2 * count > ensemble.chains:
             return
         position, most = ensemble.start.states[:, : ensemble.dim], count // _PILOTS_PER_MODE
         label = basins(density, position, ensemble.start.log_prob, most)

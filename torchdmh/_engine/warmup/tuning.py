@@ -14,7 +14,7 @@ from ..._target.density import Density
 from ...proposals import Adaptation, Proposal, Random
 from ...proposals._gaussian import Factor
 from ...proposals._jump import Modes, WithJump
-from ...proposals._mixture import leaf_used, leaves, with_leaves
+from ...proposals._parts import leaf_used, leaves, with_leaves
 from ..primal import Start
 from . import probes, shape
 
@@ -108,7 +108,7 @@ class Family:
             self.template, map(scaled, leaves(self.template), self.goals, tuning.steps)
         )
         proposal = local if tuning.modes is None else WithJump(local, tuning.modes)
-        return proposal._prepare(density.start, density.layout)
+        return proposal.for_run(density.start, density.layout)
 
     def with_acceptance(
         self,
@@ -172,8 +172,10 @@ class Family:
         pairs = enumerate(zip(tuning.steps, self.goals, strict=True))
         excess = max(step / goal.step for i, (step, goal) in pairs if goal and i in self.shaped)
         scales = excess * shape.marginal_scales(tuning.tril)
-        axes = (scales > tuning.ceiling).nonzero()[: probes.MOST_AXES, 0]
-        if not len(axes):
+        if not (over := scales > tuning.ceiling).any():
+            return tuning
+        axes = density.axes.columns("real", "unknown")
+        if not len(axes := axes[over[axes]][: probes.MOST_AXES]):
             return tuning
         free = probes.unconfined(density, probes.typical_chain(start), axes, scales[axes])
         ceiling = tuning.ceiling.index_put((axes[~free],), _HEADROOM * scales[axes[~free]])

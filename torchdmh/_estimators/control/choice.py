@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._engine.primal import Start
 from ..._engine.rows import spread
+from ..._engine.run import Run
 from ..._engine.speculation import best_size
 from ..._errors import first_line
 from ..._target.stand_ins import StandIns, multipliers
@@ -81,27 +82,34 @@ class _Trials:
         return _Trial(regression, values[:, varies], shares[varies])
 
 
+def _guards_cost(run: Run) -> float:
+    cost = run.density.eager_cost
+    return _CALLS_IN_GUARDS * (cost.call + _TRIAL_ROWS * cost.row)
+
+
+def _plain_cost(functional: Functional, method: Method) -> float:
+    """Of sampling and a gradient without control variates."""
+    # Eager costs, so that compiling does not change the choice.
+    run, tape = functional.run, functional.run.tape
+    cost, proposal = run.density.eager_cost, run.stepper.proposal
+    passes = run.stepper.traits.evaluations * (PASSES_FOR_GRADIENT if proposal.needs_grad else 1)
+    per_row = passes * cost.row + _PER_STEP_ELEMENT * (tape.dim + 4) / cost.factor
+    nodes = best_size(cost, tape.chains, tape.dim, Start.acceptance) if walk_factor(proposal) else 1
+    per_step = passes * cost.call / math.log2(1 + nodes) + tape.chains * per_row
+    total = (tape.first_step + tape.steps) * per_step
+    total += len(functional.windows) * (functional.cost.row + 2 * cost.row)
+    alternatives = _ALTERNATIVES_PER_STEP * (method.estimator != "score")
+    return total + alternatives * tape.outcome.numel() * per_row
+
+
 class _Costs:
     """In counted nanoseconds. ``outputs`` is how many fields will be fitted."""
 
     def __init__(self, functional: Functional, folds: Folds, method: Method, outputs: int) -> None:
-        run, tape = functional.run, functional.run.tape
         self._functional, self._folds, self._outputs = functional, folds, outputs
-        self._dim, self._density = tape.dim, run.density.eager_cost
-        # Eager costs, so that compiling does not change the choice.
-        cost, proposal = self._density, run.stepper.proposal
-        passes = proposal._evaluations * (PASSES_FOR_GRADIENT if proposal.needs_grad else 1)
-        per_row = passes * cost.row + _PER_STEP_ELEMENT * (tape.dim + 4) / cost.factor
-        nodes = (
-            best_size(cost, tape.chains, tape.dim, Start.acceptance) if walk_factor(proposal) else 1
-        )
-        per_step = passes * cost.call / math.log2(1 + nodes) + tape.chains * per_row
-        self.plain = (tape.first_step + tape.steps) * per_step
-        self._evaluations = float(len(functional.windows))
-        self.plain += self._evaluations * (functional.cost.row + 2 * self._density.row)
-        if method.estimator != "score":
-            self.plain += _ALTERNATIVES_PER_STEP * tape.outcome.numel() * per_row
-            self._evaluations *= 1 + _ALTERNATIVES_PER_STEP
+        self._dim, self._density = functional.run.tape.dim, functional.run.density.eager_cost
+        self.plain, coupled = _plain_cost(functional, method), method.estimator != "score"
+        self._evaluations = len(functional.windows) * (1 + _ALTERNATIVES_PER_STEP * coupled)
 
     def _fit(self, degree: Degree, rows: int) -> float:
         rows, density = min(rows, self._folds.fewest_draws), self._density
@@ -120,7 +128,7 @@ class _Costs:
             + self._evaluations * row_cost(self._functional, degree, self._outputs)
             + slopes * _PASSES_FOR_SLOPES * self._density.row
             + folds.count * self._fit(degree, size)
-            + _CALLS_IN_GUARDS * (self._density.call + _TRIAL_ROWS * self._density.row)
+            + _guards_cost(folds.run)
         )
 
 
@@ -178,6 +186,8 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
         return fault
     if automatic and run.doubt is not None:
         return "the chains may not have reached the target"
+    if automatic and run.vigil.repeated and _guards_cost(run) > _plain_cost(functional, method):
+        return "their checks would more than double the time of a training step"
     folds, dim = Folds(run), run.tape.dim
     if fault := stein.too_few_chains(folds):
         return fault

@@ -15,7 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._engine.rows import spread, take_rows
+from ..._engine.rows import spread, take_rows, turns
 from ..._engine.run import Run
 
 FOLDS = 3
@@ -70,11 +70,11 @@ class Folds:
 
     def __init__(self, run: Run) -> None:
         tape, thin = run.tape, run.settings.thin
-        self.run, self._target = run, run.density.context.targets(tape.chain_ids)
+        self.run, self._target = run, run.density.targets
         self._sizes = self._target.bincount()
         self.fewest_chains = int(self._sizes.min())
         self.count = FOLDS * len(self._sizes)
-        spacing = run.stepper.proposal._mixing_time(tape.dim) / (_PER_MIXING_TIME * thin)
+        spacing = run.stepper.traits.mixing_time / (_PER_MIXING_TIME * thin)
         self._stride = thin * math.ceil(spacing)
         plenty = self.fewest_chains // FOLDS * tape.steps / (_PLENTY * self._stride)
         self._stride *= min(1 + int(math.sqrt(plenty)), _WIDEST)
@@ -82,10 +82,7 @@ class Folds:
 
     @cached_property
     def _turn(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The chains in order of target; then where each one's target begins, and its rank."""
-        order = self._target.argsort(stable=True)
-        first = (self._sizes.cumsum(0) - self._sizes)[self._target]
-        return order, first, order.argsort() - first
+        return turns(self._target)
 
     @cached_property
     def of_chain(self) -> Tensor:

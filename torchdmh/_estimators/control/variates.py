@@ -38,7 +38,7 @@ class Slopes(AtPoints):
     """The log density's gradient in the state at some draws, as ``(rows, dim)`` terms."""
 
     def __init__(self, functional: Functional, draws: Draws) -> None:
-        super().__init__(functional, None)
+        super().__init__(functional.run)
         self.draws, self.chain, self.step = draws, draws.chain, draws.state - 1
         self.chunk_rows = max(self.run.density.eager_cost.chunk_rows // _GRAPHS_IN_SLOPES, 1)
 
@@ -167,5 +167,5 @@ class Control:
             self._by_output(group, wrt, out.zero_())
         # The spaced draws do not fall evenly on the groups, which is no noise in the sum.
         own = torch.cat([group[begin:middle] for begin, middle, _ in self._places])
-        excess = own.bincount(minlength=len(groups)).double() / len(own) - groups.shares(out.device)
+        excess = own.bincount(minlength=len(groups)).double() / len(own) - groups.shares
         return (out - excess.view(-1, 1, 1) * out.sum(0)) / self._folds.per_chain

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..._engine.rows import spread, take_rows
 from ..._kernels.records import Outcome, Tape
-from ..._target.density import slopes
+from ..._target.axes import Axes
+from ..._target.density import Density, slopes
 from ..._target.modes import eagerly
 from ..._target.stand_ins import multipliers
 from ..functional import Functional
@@ -24,6 +25,7 @@ from .smoothness import is_smooth
 from .walls import Crossings, OfChains
 
 _SEGMENTS = 512
+_LARGEST_SEAM, _ROUNDING = 1e-3, 0.01  # of the spread, which is at least this share of the size
 _NEED = (
     "The states move with a tensor that requires grad, so the gradient needs log_prob and f to be "
     "continuous"
@@ -68,13 +70,30 @@ def segments(tape: Tape, count: int) -> tuple[Tensor, Tensor, Tensor]:
     return a, b, tape.chain_ids[chain]
 
 
-def check_density(density: OfChains, tape: Tape, rows: int, *, follows_slope: bool) -> None:
+def _has_seam(function: Callable[[Tensor], Tensor], position: Tensor, axes: Axes) -> bool:
+    """Whether ``function`` jumps where a periodic coordinate wraps. Each row tries one."""
+    if axes.periods is None:
+        return False
+    columns = axes.columns("periodic")
+    column = columns[torch.arange(len(position), device=columns.device) % len(columns)]
+    index = column.view(-1, *[1] * (position.dim() - 1)).expand(*position.shape[:-1], 1)
+    end = axes.periods.nextafter(torch.zeros_like(axes.periods))[index]
+    low, high = (function(position.scatter(-1, index, x)).double() for x in (0 * end, end))
+    values = function(position).double()
+    size = (values - values.mean(0)).abs().amax(0) + _ROUNDING * values.abs().amax(0)
+    return bool(((high - low).abs() > _LARGEST_SEAM * size).any())
+
+
+def check_density(density: OfChains, tape: Tape, own: Density, *, follows_slope: bool) -> None:
+    """``own`` is the run's density, which ``density`` may have tempered."""
     if Crossings.of(density, tape) is not None:
         raise ValueError(
             f"{_NEED}, but log_prob is -inf or NaN at some proposals. Sample on a log or logit "
             "scale, or detach the start and the proposal's parameters."
         )
-    a, b, chain_ids = segments(tape, rows)
+    a, b, chain_ids = segments(tape, own.eager_cost.chunk_rows)
+    if _has_seam(lambda x: density(x, chain_ids), a, own.axes):
+        raise ValueError(f"{_NEED}, but log_prob has a jump where a coordinate wraps. {_FIX}.")
     found = flaw(lambda x: density(x, chain_ids), a, b, follows_slope=follows_slope)
     if found is None:
         return
@@ -89,8 +108,7 @@ def check_density(density: OfChains, tape: Tape, rows: int, *, follows_slope: bo
 
 def check_run(functional: Functional, *, follows_slope: bool) -> None:
     run, windows = functional.run, functional.windows
-    rows = run.density.eager_cost.chunk_rows
-    check_density(run.density.of_chains, run.tape, rows, follows_slope=follows_slope)
+    check_density(run.density.of_chains, run.tape, run.density, follows_slope=follows_slope)
 
     count = min(_SEGMENTS, functional.cost.chunk_rows)
     places = spread(len(windows), count, windows.chain.device)
@@ -100,6 +118,8 @@ def check_run(functional: Functional, *, follows_slope: bool) -> None:
     b = a.clone()
     b[:, 0] = run.tape.proposals[here][:, : run.tape.dim].where(possible[:, None], a[:, 0])
     b[::2] = windows.at(places.roll(1))[0][::2]
+    if _has_seam(lambda x: functional.of_chains(x, chain_ids), a, run.density.axes):
+        raise ValueError(f"{_NEED}, but f has a jump where a coordinate wraps. {_FIX}.")
     sizes = functional.fingerprint.values.abs().amax(0)
     mixture = torch.arange(len(sizes)).to(sizes).add(1).sqrt() / sizes.where(sizes > 0, 1)
     if found := flaw(

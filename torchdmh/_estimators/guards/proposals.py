@@ -12,8 +12,8 @@ from ..._kernels.records import Tape
 from ..._target.cost import tensors_in
 from ..._target.density import Density
 from ..._target.modes import ProbeMode
-from ...proposals import FromDistribution, Independence, Mixture, Proposal, Random, Target
-from ...proposals._mixture import leaves
+from ...proposals import Mixture, Proposal, Random, Target
+from ...proposals._parts import is_described, is_ours, leaves, nested
 from .continuity import segments
 from .operations import Flaw, findings
 from .smoothness import is_smooth
@@ -56,9 +56,7 @@ def _try(
 
 
 def _weighs(proposal: Proposal) -> bool:
-    return isinstance(proposal, Mixture) and (
-        proposal._shares.requires_grad or any(map(_weighs, proposal.proposals))
-    )
+    return any(isinstance(x, Mixture) and x._shares.requires_grad for x in nested(proposal))
 
 
 def uses_parameters(proposal: Proposal, density: Density) -> bool:
@@ -87,7 +85,7 @@ def _flaw(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> str 
         return "hides part of its dependence on the state or on a parameter from autograd"
     jump = "has a jump in the state or in a parameter"
     # A distribution's own choices, as of a spline's knot, show in its density at the state.
-    described = isinstance(proposal, (Independence, FromDistribution))
+    described = is_described(proposal)
     if any(x.flaw is Flaw.JUMP and not x.state and not described for x in found):
         return jump
     doubtful = moves and any(x.flaw in (Flaw.JUMP, Flaw.UNKNOWN) for x in found)
@@ -97,7 +95,7 @@ def _flaw(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> str 
 def check_replayable(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> None:
     """``moves`` says whether the states have a graph."""
     for part in leaves(proposal):
-        if not part._is_ours and (found := _flaw(part, density, tape, moves)):
+        if not is_ours(part) and (found := _flaw(part, density, tape, moves)):
             raise ValueError(
                 f"The gradient of this run passes through the proposal, but {type(part).__name__} "
                 f"{found}, which would bias it. Make each discrete choice with rng.sample, whose "

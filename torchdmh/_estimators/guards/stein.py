@@ -13,7 +13,6 @@ import torch
 from ..._engine.rows import spread, take_rows
 from ..._engine.run import Run
 from ..._kernels.records import Outcome
-from ...proposals._reach import Reach, reach
 from ..control.folds import FOLDS, Folds
 from ..functional import Functional
 from .operations import Flaw, findings
@@ -39,10 +38,12 @@ def wrong_kind(functional: Functional, *, trust_proposal: bool) -> str | None:
     if run.settings.finite or functional.lag:
         what = "lag > 0" if functional.lag else "a finite horizon"
         return f"they hold under the target alone, and not with {what}"
-    found = reach(run.stepper.proposal, run.density)
-    if found is Reach.DISCRETE or not run.tape.states.is_floating_point():
+    kinds = run.density.axes.kinds
+    if kinds & {"discrete", "swapped"} or not run.tape.states.is_floating_point():
         return "the states are discrete"
-    if found is Reach.UNKNOWN and not trust_proposal:
+    if kinds & {"periodic", "fixed"}:
+        return "some coordinates wrap, or never move"
+    if "unknown" in kinds and not trust_proposal:
         return "this proposal is not known to reach every state"
     if run.tape.outcome.max() > Outcome.ACCEPTED:
         left = (run.tape.outcome == Outcome.IMPOSSIBLE) | (run.tape.outcome == Outcome.NOT_A_NUMBER)
@@ -111,4 +112,4 @@ def broken_identity(folds: Folds, *, coupled: bool) -> str | None:
         return fault
     if coupled and unvisited_states_matter(run):
         return "a parameter acts on rare states, which only the plain coupled estimator sees"
-    return _confined(folds) if reach(run.stepper.proposal, run.density) is Reach.UNKNOWN else None
+    return _confined(folds) if "unknown" in run.density.axes.kinds else None

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..._engine.rows import spread, take_rows
+from ..._engine.run import Run
 from ..._errors import Warner
 from ..._kernels.records import Outcome, Tape
+from ..._target.axes import Axes
 from ..._target.stand_ins import StandIns
-from ...proposals import Proposal, SingleSite
-from ...proposals._mixture import leaves
 
 _CROSSINGS, _BISECTIONS, _NUDGE = 32, 12, 0.01
 # Where the density has fallen this far, as before an underflow, the wall carries no mass.
@@ -61,10 +61,16 @@ class Crossings(NamedTuple):
         return found if massive.any() else None
 
 
-def warn_if_support_moves(density: OfChains, tape: Tape, proposal: Proposal, warn: Warner) -> None:
+def warn_if_support_moves(run: Run) -> None:
+    if run.tape.outcome.max() > Outcome.ACCEPTED:
+        with run.vigil.turn("support") as turn:
+            if turn.due:
+                warn_if_wall_moves(run.density.of_chains, run.tape, run.density.axes, run.warn)
+
+
+def warn_if_wall_moves(density: OfChains, tape: Tape, axes: Axes, warn: Warner) -> None:
     """Pins down where rejected proposals left the support, then nudges the parameters."""
-    discrete = all(isinstance(part, SingleSite) for part in leaves(proposal))
-    if discrete or not tape.states.is_floating_point():
+    if not len(axes.continuous) or not tape.states.is_floating_point():
         return
     if (found := Crossings.of(density, tape)) is None:
         return

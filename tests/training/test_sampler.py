@@ -7,7 +7,7 @@ from torch import nn
 
 import torchdmh as dmh
 
-from .helpers import F64, assert_matches, mean_and_error, zeros
+from ..helpers import F64, assert_matches, mean_and_error, zeros
 
 
 class Gaussian(nn.Module):
@@ -127,3 +127,24 @@ def test_memory_stays_flat_over_many_steps_without_the_collector():
         assert live_tensors() <= before + 10
     finally:
         gc.enable()
+
+
+def test_init_restarts_the_chains_for_one_call():
+    sampler = make(proposal=dmh.RandomWalk(0.1), warmup=10)
+    before = sampler().draws
+    chains = sampler(init=zeros(4, 2) + 30)
+    assert chains.draws.shape == (4, 5, 2) and chains.draws.dtype == torch.float32
+    assert (chains.draws[:, 0] - 30).abs().max() < 0.5
+    start = sampler()._run.tape.states[:, 0]
+    assert torch.equal(start, torch.cat([chains.draws[:, -1], before[4:, -1]]))
+    for bad in (zeros(17, 2), zeros(16, 3), {"x": zeros(16, 2)}):
+        with pytest.raises(ValueError, match="init has"):
+            sampler(init=bad)
+
+
+def test_an_encoder_gets_its_gradient_through_init():
+    options = {"proposal": dmh.RandomWalk(1.0), "horizon": "finite", "seed": 0}
+    code = torch.ones(64, 2, requires_grad=True)
+    runs = make(64, **options)(init=2 * code), dmh.sample(Gaussian(), 2 * code, 5, **options)
+    found, wanted = (torch.autograd.grad(chains.expectation().sum(), code)[0] for chains in runs)
+    assert torch.equal(found, wanted) and found.sum() > 0.5

@@ -1,0 +1,136 @@
+"""Tests of a coupling, by moves from the states on a tape.
+
+Each statistic is a sum of terms that are symmetric about zero if all is well. Over the root of
+their squares, such a sum has lighter tails than a standard normal, whatever the terms are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ..._engine.rows import spread, take_rows
+from ..._kernels.records import Outcome, Tape
+from ..._target.density import Density
+from ...proposals import Move, Point, Proposal, Random, Target, Transition
+from ...proposals._base import check_move, is_stale, owner
+from ...proposals._parts import nested
+
+# A correct proposal passes this in one of a hundred statistics less than once in 100,000 checks.
+_MOST_ERRORS = 5.8
+_COLUMNS, _ROUNDING = 16, 1e-4
+_INHERITED_ROWS = 4096
+
+
+class Bench:
+    """Makes moves for some chains of a density. Each ``stream`` has its own random numbers."""
+
+    def __init__(self, proposal: Proposal, density: Density, chain_ids: Tensor, seed: int) -> None:
+        self.proposal, self._density, self._seed = proposal, density, seed
+        self._rows = torch.arange(len(chain_ids), device=chain_ids.device)
+        self.target = Target(self._evaluate, density.rows(chain_ids), density.context.keys)
+
+    def _evaluate(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        density = self._density
+        function = density.value_and_grad if self.proposal.needs_grad else density.evaluate
+        pieces = zip(*(x.split(density.eager_cost.chunk_rows) for x in inputs), strict=True)
+        results = zip(*(function(*piece) for piece in pieces), strict=True)
+        return tuple(map(torch.cat, results))[: 1 + self.proposal.needs_grad]
+
+    def rng(self, stream: int) -> Random:
+        return Random(self._seed, self._rows, 0 * self._rows + stream, 0 * self._rows)
+
+    def _checked(self, move: Move, like: Point) -> Move:
+        point, correction = check_move(self.proposal, move, like.position)
+        return Move(point, torch.zeros_like(like.log_prob) if correction is None else correction)
+
+    def propose(self, current: Point, stream: int) -> Move:
+        with self._density.steady:
+            move = self.proposal.propose(_copy(current), self.target, self.rng(stream))
+        return self._checked(move, current)
+
+    def couple(self, current: Point, primal: Point, move: Move, stream: int) -> Move:
+        """``move`` is the primal's, from that ``stream``."""
+        transition = Transition(_copy(primal), _copy(move.point), self.rng(stream))
+        with self._density.steady:
+            own = self.proposal.couple(
+                _copy(current), transition, self.target, self.rng(stream + 1)
+            )
+        return self._checked(own, current)
+
+
+def _copy(point: Point) -> Point:
+    return Point(*(field.clone() for field in point if field is not None))
+
+
+def some_columns(values: Tensor) -> Tensor:
+    return values[:, spread(values.shape[1], _COLUMNS, values.device)]
+
+
+def lopsided(first: Mapping[str, Tensor], second: Mapping[str, Tensor]) -> str | None:
+    """The worst of some named features, if its two ``(rows, ...)`` samples are not alike."""
+    worst, cause = _MOST_ERRORS, None
+    for name, values in first.items():
+        a, b = (
+            x.double().reshape(len(x), -1).nan_to_num(0, 1e6, -1e6) for x in (values, second[name])
+        )
+        gap = (a - b) * ((a - b).abs() > _ROUNDING * (a.abs() + b.abs() + a.abs().median(0).values))
+        typical = gap.abs().where(gap != 0, torch.nan).nanmedian(0).values
+        terms = (gap / (2 * typical)).nan_to_num(0).clamp(-1, 1)
+        errors = float((terms.sum(0).abs() / terms.square().sum(0).sqrt()).nan_to_num(0).max())
+        if errors > worst:
+            worst, cause = errors, f"{name}, by {errors:.0f} standard errors"
+    return cause
+
+
+def pairs(tape: Tape, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Primal states, states that their alternatives could have, and their chains."""
+    row = torch.arange(count, device=tape.outcome.device)
+    move = row * tape.outcome.numel() // count
+    chain, step = move // tape.steps, move % tape.steps
+    here = take_rows(tape.states, move + chain)
+    # Half begin as a branch point leaves them, and half are further along the same chain.
+    near = (tape.log_ratio.take(move) > -10) & (tape.outcome.take(move) <= Outcome.ACCEPTED)
+    later = tape.states[chain, (step + 1 + row % 17) % (tape.steps + 1)]
+    there = take_rows(tape.proposals, move).where((near & (row % 2 == 0))[:, None], later)
+    return here[:, : tape.dim].clone(), there[:, : tape.dim].clone(), tape.chain_ids[chain]
+
+
+def wrong_marginal(bench: Bench, here: Tensor, there: Tensor) -> str | None:
+    """How coupled moves from ``there`` differ from free ones, with the primal ``here``."""
+    primal, current = bench.target(here), bench.target(there)
+    gap = here.double() - there.double()
+
+    def features(move: Move) -> dict[str, Tensor]:
+        assert move.log_correction is not None
+        step = move.point.position.double() - there.double()
+        log_ratio = move.point.log_prob - current.log_prob + move.log_correction
+        return {
+            "its step": some_columns(step),
+            "the size of its step": torch.cat(
+                [some_columns(step).abs(), step.norm(dim=1)[:, None]], 1
+            ),
+            "its step towards the primal": (step * gap).sum(1),
+            "the size of its step along the gap": (step * gap).sum(1).abs(),
+            "its acceptance probability": log_ratio.clamp(max=0).exp(),
+            "its log_correction": move.log_correction + 1,
+        }
+
+    coupled = bench.couple(current, primal, bench.propose(primal, 0), 0)
+    return lopsided(features(coupled), features(bench.propose(current, 2)))
+
+
+def check_inherited_coupling(proposal: Proposal, density: Density, tape: Tape) -> None:
+    """A subclass with a new ``propose`` may still have the coupling of its parent's."""
+    stale = [type(part) for part in nested(proposal) if is_stale(type(part), "couple")]
+    if not stale:
+        return
+    here, there, chain_ids = pairs(tape, _INHERITED_ROWS)
+    if found := wrong_marginal(Bench(proposal, density, chain_ids, 0), here, there):
+        raise ValueError(
+            f"{stale[0].__name__} has its own propose, but the coupling of "
+            f"{owner(stale[0], 'couple').__name__}, whose moves differ in {found}. That would bias "
+            "the gradient. Define couple too, or use estimator='score'."
+        )

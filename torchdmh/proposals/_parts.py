@@ -1,0 +1,59 @@
+"""Looks inside the proposals that hold others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ._base import Proposal, owner
+from ._block import Block
+from ._from_distribution import FromDistribution
+from ._independence import Independence
+from ._mixture import Mixture
+from ._random import Random
+
+
+def leaves(proposal: Proposal) -> list[Proposal]:
+    """The proposals inside any depth of mixtures, or the proposal itself."""
+    proposal = proposal._spread() if isinstance(proposal, Block) else proposal
+    if not isinstance(proposal, Mixture):
+        return [proposal]
+    return [leaf for part in proposal.proposals for leaf in leaves(part)]
+
+
+def with_leaves(proposal: Proposal, new: Iterator[Proposal]) -> Proposal:
+    if not isinstance(proposal, Mixture):
+        return next(new)
+    return proposal._with_parts(with_leaves(part, new) for part in proposal.proposals)
+
+
+def leaf_used(proposal: Proposal, rng: Random, like: Tensor) -> Tensor:
+    """Replays the choices: which of the ``leaves`` each row of ``rng`` was given."""
+    used, first = torch.zeros_like(like), 0
+    if isinstance(proposal, Mixture):
+        choice = rng.choice(proposal._shares)
+        for index, part in enumerate(proposal.proposals):
+            rows = (choice == index).nonzero()[:, 0]
+            used[rows] = first + leaf_used(part, rng[rows], rows)
+            first += len(leaves(part))
+    return used
+
+
+def nested(proposal: Proposal) -> list[Proposal]:
+    """The proposal and all those inside it, outermost first."""
+    inside = [proposal.proposal] if isinstance(proposal, Block) else []
+    inside = list(proposal.proposals) if isinstance(proposal, Mixture) else inside
+    return [proposal, *(found for part in inside for found in nested(part))]
+
+
+def is_described(proposal: Proposal) -> bool:
+    """Whether it draws from a distribution of the user's."""
+    return any(isinstance(part, (Independence, FromDistribution)) for part in nested(proposal))
+
+
+def is_ours(proposal: Proposal) -> bool:
+    """Whether ``propose`` runs no code of the user's, so that it needs no audit."""
+    modules = (owner(type(part), "propose").__module__ for part in nested(proposal))
+    return all(x.startswith(f"{__package__}.") for x in modules) and not is_described(proposal)
