@@ -18,7 +18,7 @@ from torchdmh.examples import boltzmann, ground_state
 
 from .common import report, side_by_side
 
-_STEPS_PER_TIMING, _TIMINGS = 10, 15
+_STEPS_PER_TIMING, _TIMINGS = 10, {"score": 25, "dmh": 5}
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,10 @@ def main() -> None:
     rows = []
     with warnings.catch_warnings(action="ignore", category=dmh.PerformanceWarning):
         for name, job in jobs().items():
-            trainers = {str(x): _trainer(job, x) for x in (None, "score", "dmh")}
-            hand, score, coupled = side_by_side(trainers, _TIMINGS).values()
-            rows.append([name, 1000 * hand / _STEPS_PER_TIMING, score / hand, coupled / hand])
+            ratios = []
+            for estimator, timings in _TIMINGS.items():
+                trainers = {str(x): _trainer(job, x) for x in (None, estimator)}
+                hand, ours = side_by_side(trainers, timings).values()
+                ratios.append(ours / hand)
+            rows.append([name, 1000 * hand / _STEPS_PER_TIMING, *ratios])
     report("A training step", ["job", "hand-written ms", '"score"', '"dmh"'], rows)

@@ -127,11 +127,12 @@ class Sampler(nn.Module):
             vigil=self._vigil,
             chains_per_rank=len(memory.init),
             warn=self._warn,
+            warm=init is None and states is memory.states,
         )
         with exact_mode(states.device):
             tuning = run.tuning
             if run.family is not None and tuning is not None:
-                tuning = follow_target(run.family, tuning, run.stepper, run.tape)
+                tuning = follow_target(run.family, tuning, run.stepper, run.tape, memory.calls)
             last = run.tape.states[:, -1, : run.tape.dim]
             # Chains that a shorter init left out go on as they were, if they are warm.
             spare = states[len(last) :] if states is memory.states else states[:0]

@@ -9,6 +9,7 @@ from torch.distributions import Bernoulli, Categorical, Laplace, MultivariateNor
 
 import torchdmh as dmh
 from torchdmh import Block, Exchange, FromDistribution, Mixture, RandomWalk, SingleSite
+from torchdmh.proposals._layers import Layers
 
 from ..helpers import F64, assert_matches, gaussian, parameter, randn, zeros
 
@@ -294,3 +295,26 @@ def test_bad_input_names_its_cause(init, make, message):
     log_prob = lambda x: -(x["z"] ** 2) if isinstance(x, dict) else gaussian()(x)
     with pytest.raises((TypeError, ValueError), match=message):
         dmh.sample(log_prob, init, 5, proposal=make())
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_the_quicker_twin_of_block_gibbs_changes_nothing(flat, monkeypatch):
+    t = parameter(0.4)
+    density, proposal, states, f = MOVES["block Gibbs"]
+    log_prob, proposal, init = density(t), proposal(t), draw(states, density(t), 64)
+    if flat:
+        # Not conditionals, so that the reverse move matters.
+        parts = (
+            (lambda x: Bernoulli(logits=x[:, 2:] - x[:, :4]), range(4)),
+            (lambda x: Bernoulli(0.3 + x[:, 4:] / 2), [4, 5]),
+        )
+        log_prob, proposal, init, f = spins(t), Mixture([gibbs(*x) for x in parts]), BITS, FIRST
+
+    def run():
+        chains = dmh.sample(log_prob, init, 20, warmup=5, proposal=proposal, seed=0)
+        return chains.draws, chains.gradient(f, t), chains._run.stepper.in_python
+
+    *quick, twin = run()
+    assert isinstance(twin, Layers) and twin._applies
+    monkeypatch.setattr(Layers, "of", lambda *_: None)
+    torch.testing.assert_close(quick, run()[:2], rtol=1e-4, atol=1e-6)

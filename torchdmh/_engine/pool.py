@@ -12,15 +12,17 @@ from torch import Tensor
 from .._kernels import bind
 from .._kernels.records import Alternatives, Kind, Pool, Purpose, Sweep, Tape
 from .._target.density import Rows, infinite_density_error
-from ..proposals import Random, Target, Transition
+from ..proposals import Point, Random, Target, Transition
 from ..proposals._fused import fused
 from . import memory
 from .primal import Stepper
 from .progress import Progress
-from .rows import submit, take_rows, to_point
+from .rows import submit, take_rows
 
 # Once nothing is waiting, the pool narrows whenever this share of its rows is still in use.
 _NARROW_AT, _NARROWEST = 0.7, 8
+# A call that costs under this many times an empty one gains little, so narrowing comes later.
+_WORTH_NARROWING, _NARROW_LATE = 2, 0.15
 # Reading the counters makes the host wait for an accelerator.
 _SWEEPS_PER_LOOK = {"cpu": 1}
 
@@ -81,18 +83,18 @@ def _couple(
     step = live.step.clamp(max=tape.steps - 1)
     move = live.chain * tape.steps + step
 
-    def taped(states: Tensor, log_prob: Tensor, index: Tensor) -> tuple[Tensor, Tensor, int]:
-        return take_rows(states, index), log_prob.take(index), tape.dim
+    def taped(states: Tensor, log_prob: Tensor, index: Tensor) -> Point:
+        return stepper.point(take_rows(states, index), log_prob.take(index))
 
     key = tape.seed, chain_ids, step + tape.first_step
     primal = Transition(
-        to_point(*taped(tape.states, tape.log_prob, move + live.chain)),
-        to_point(*taped(tape.proposals, tape.proposed_log_prob, move)),
+        taped(tape.states, tape.log_prob, move + live.chain),
+        taped(tape.proposals, tape.proposed_log_prob, move),
         Random(*key, torch.full_like(step, Purpose.PROPOSE)),
     )
-    current = to_point(live.states[:, 0], live.log_prob, tape.dim)
+    current = stepper.point(live.states[:, 0], live.log_prob)
     target = Target(stepper.density.evaluate, context, stepper.density.context.keys)
-    coupled = stepper.proposal.couple(
+    coupled = stepper.in_python.couple(
         current, primal, target, Random(*key, live.age << 4 | Purpose.COUPLE)
     )
     return submit(stepper.proposal, coupled, current, sweep.pool.candidates)
@@ -106,7 +108,8 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
     kernel()
     chain_ids, context = pool.live.chain, cast(Rows, ())
     retired, step_cost = int(sweep.counters[1]), stepper.step_cost(pool.rows)
-    while sweep.count - retired > (_NARROW_AT * pool.rows if pool.rows > _NARROWEST else 0):
+    share = _NARROW_AT if step_cost > _WORTH_NARROWING * stepper.step_cost(0) else _NARROW_LATE
+    while sweep.count - retired > (share * pool.rows if pool.rows > _NARROWEST else 0):
         for _ in range(_SWEEPS_PER_LOOK.get(device.type, 16)):
             if in_python or density.context:
                 chain_ids = sweep.tape.chain_ids[pool.live.chain]

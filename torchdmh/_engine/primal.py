@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,11 +13,14 @@ from .._errors import name_chains
 from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
 from .._target.density import Density, infinite_density_error
-from ..proposals import Point, Proposal, Random, Target, Traits
-from ..proposals._fused import fused
+from ..proposals import Point, Proposal, Target, Traits
+from ..proposals._fused import fused, single_site
+from ..proposals._layers import Layers
+from ..proposals._parts import is_ours
+from ..proposals._random import step_by_step, stretches
 from . import memory, speculation
 from .progress import SILENT, Progress
-from .rows import submit, to_point, to_rows
+from .rows import submit, to_rows
 
 # Ctrl-C is only seen between native calls.
 _ELEMENTS_PER_DRAW = 1 << 22
@@ -41,9 +45,8 @@ class Start:
         point = Point(density.start, log_prob.double())
         if not density.is_plain:
             point = Target(density.evaluate, density.context.tensors)(density.start)
-        chain_ids = density.first_chain + torch.arange(
-            len(point.position), device=point.position.device
-        )
+        first, device = density.first_chain, point.position.device
+        chain_ids = torch.arange(first, first + len(point.position), device=device)
         return cls(to_rows(point), point.log_prob, chain_ids, seed)
 
     @classmethod
@@ -90,10 +93,19 @@ def _blank_tape(start: Start, steps: int, dim: int) -> Tape:
 
 
 def _primal(tape: Tape, proposal: Fused, tree: list[list[int]], cursor: Tensor) -> Primal:
-    buffers = proposal.buffers(tape.states[:, 0].repeat_interleave(len(tree), 0), tape.dim)
+    first = tape.states[:, 0]
+    buffers = proposal.buffers(
+        first.repeat_interleave(len(tree), 0) if tree[1:] else first, tape.dim
+    )
     return Primal(
         tape, proposal, len(tree), torch.tensor(tree, device=cursor.device), cursor, *buffers
     )
+
+
+def _views(tensor: Tensor) -> Iterator[Tensor]:
+    """Of each step in turn, made many at a time."""
+    for stretch in tensor.split(_CALLS_PER_REPORT, 1):
+        yield from stretch.unbind(1)
 
 
 @dataclass
@@ -116,6 +128,22 @@ class Stepper:
     def traits(self) -> Traits:
         return self.proposal.traits(self.density.layout.size)
 
+    @cached_property
+    def in_python(self) -> Proposal:
+        """The proposal or a quicker twin, for the loops that call its methods."""
+        return Layers.of(self.proposal, self.density.layout) or self.proposal
+
+    @cached_property
+    def _may_write(self) -> bool:
+        return not isinstance(self.in_python, Layers) and not is_ours(self.proposal, "couple")
+
+    def point(self, rows: Tensor, log_prob: Tensor) -> Point:
+        """Of a tape's rows. A proposal of the user's gets copies, which it may change in place."""
+        dim = self.density.layout.size
+        position, *grad = rows.split(dim, 1) if rows.shape[1] > dim else (rows,)
+        point = Point(position, log_prob, *grad)
+        return Point(*(x.clone() for x in point if x is not None)) if self._may_write else point
+
     def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
         memory.keep_heap()
         tape = _blank_tape(start, steps, self.density.layout.size)
@@ -131,7 +159,7 @@ class Stepper:
             self.work.spent += steps * self.step_cost(tape.chains)
         else:
             self._run_fused(tape, proposal, cursor, start.acceptance, progress)
-        if tape.outcome.max() == Outcome.INFINITE:
+        if int(tape.outcome.max()) == Outcome.INFINITE:
             chains = name_chains((tape.outcome == Outcome.INFINITE).any(1))
             raise infinite_density_error(f"a proposal of {chains}")
         return tape
@@ -150,13 +178,20 @@ class Stepper:
         target = Target(
             self.density.evaluate, self.density.rows(tape.chain_ids), self.density.context.keys
         )
-        tag = torch.full_like(cursor, Purpose.PROPOSE)
-        for step in range(tape.steps):
-            current = to_point(tape.states[:, step], tape.log_prob[:, step], tape.dim)
-            rng = Random(tape.seed, tape.chain_ids, cursor + tape.first_step, tag)
-            move = self.proposal.propose(current, target, rng)
-            advance(*submit(self.proposal, move, current, primal.candidates))
-            progress.advance(1)
+        steps, proposal = range(tape.first_step, tape.first_step + tape.steps), self.in_python
+        sites, states, log_probs = single_site(proposal), _views(tape.states), _views(tape.log_prob)
+        for whole in stretches(tape.seed, tape.chain_ids, steps, Purpose.PROPOSE):
+            if sites is not None:
+                for move in zip(*(x.split(tape.chains) for x in sites._draw(whole)), strict=True):
+                    torch.scatter(next(states), 1, *move, out=primal.candidates)
+                    advance(target(primal.candidates).log_prob)
+                    progress.advance(1)
+                continue
+            for rng in step_by_step(whole, tape.chains):
+                current = self.point(next(states), next(log_probs))
+                proposed = proposal.propose(current, target, rng)
+                advance(*submit(proposal, proposed, current, primal.candidates))
+                progress.advance(1)
 
     def _run_fused(
         self, tape: Tape, proposal: Fused, cursor: Tensor, acceptance: float, progress: Progress
@@ -174,9 +209,9 @@ class Stepper:
 
     def _speculate(self, primal: Primal, done: int, budget: int, progress: Progress) -> int:
         """Makes up to ``budget`` calls, and returns the steps that every chain has then done."""
-        tape, depth = primal.tape, 1 + int(primal.tree[:, 0].max())
+        tape, depth = primal.tape, 1 + max(node[0] for node in primal.tree.tolist())
         advance, evaluate = bind(primal, primal.cursor.device), self.density.evaluate
-        context = self.density.rows(tape.chain_ids.repeat_interleave(primal.nodes))
+        context = [x.repeat_interleave(primal.nodes, 0) for x in self.density.rows(tape.chain_ids)]
         advance()
         while done < tape.steps and budget > 0:
             # No chain can finish sooner, so there is no need to look in between.

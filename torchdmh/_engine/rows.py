@@ -18,12 +18,6 @@ def take_rows(states: Tensor, index: Tensor) -> Tensor:
     return states.flatten(0, 1).index_select(0, index)
 
 
-def to_point(rows: Tensor, log_prob: Tensor, dim: int) -> Point:
-    """Copies, since a proposal may change them in place."""
-    grad = rows[:, dim:].clone() if rows.shape[1] > dim else None
-    return Point(rows[:, :dim].clone(), log_prob.clone(), grad)
-
-
 def to_rows(point: Point) -> Tensor:
     return point.position if point.grad is None else torch.cat([point.position, point.grad], 1)
 
@@ -36,7 +30,8 @@ def submit(
     candidates.copy_(to_rows(point))
 
     def numbers(tensor: Tensor) -> Tensor:
-        return tensor.to(candidates.device, torch.float64).contiguous()
+        fits = tensor.dtype == torch.float64 and tensor.device == candidates.device
+        return (tensor if fits else tensor.to(candidates.device, torch.float64)).contiguous()
 
     return numbers(point.log_prob), None if correction is None else numbers(correction)
 

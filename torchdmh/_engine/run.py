@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -25,13 +25,14 @@ from . import health, memory, speculation
 from .primal import Start, Stepper
 from .progress import Progress
 from .rows import spread
+from .trust import Verdict
 from .vigil import Vigil
 from .warmup.effort import Effort
 from .warmup.ensemble import Ensemble
 from .warmup.stages import Warmup
 from .warmup.tuning import Family, Tuning
 
-_FINGERPRINT_ROWS = 16
+_FINGERPRINT_ROWS, _CALLS_FOR_FINGERPRINT = 16, 2
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,11 @@ class Run:
     origin: Tensor  # the flat init, with its graph
     family: Family | None  # the proposal before adaptation, if it adapts
     tuning: Tuning | None
-    doubt: str | None  # why the draws may be wrong
+    verdict: Verdict | None  # of warm-up; a finite run has none
     warn: Warner
     vigil: Vigil
     work: float  # of warm-up and sampling, in counted nanoseconds
+    has_graph: bool  # whether the density is known to have one, with no check due
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
     control: str = "none, since no gradient has been taken"  # in the last one
 
@@ -107,6 +109,12 @@ class Run:
     @property
     def density(self) -> Density:
         return self.stepper.density
+
+    @cached_property
+    def doubt(self) -> str | None:
+        """Why the draws may be wrong."""
+        with exact_mode(self.tape.states.device):
+            return self.verdict.doubt(self.stepper, self.tape) if self.verdict else None
 
     @property
     def kept(self) -> slice:
@@ -165,7 +173,8 @@ def _wrap_start(density: Density, log_prob: Tensor) -> Tensor:
     inside = wrapped(density.start, density.axes.periods)
     if torch.equal(inside, density.start):
         return log_prob
-    there = density(inside, *density.context.tensors)
+    with torch.enable_grad():
+        there = density(inside, *density.context.tensors).detach()
     if not agree(log_prob, there):
         raise ValueError(
             "init lies outside [0, period), where the proposal keeps the chains, and log_prob is "
@@ -202,7 +211,7 @@ def _sample(stepper: Stepper, start: Start, steps: int, settings: Settings) -> T
         return stepper.run(start, steps, progress)
 
 
-def _sample_warm(warmup: Warmup, settings: Settings) -> tuple[Settings, Stepper, Tape, str | None]:
+def _sample_warm(warmup: Warmup, settings: Settings) -> tuple[Settings, Stepper, Tape]:
     """Warms up and samples, and does both again if the draws call for more effort."""
     while True:
         with Progress(settings.progress, "warm-up", settings.warmup) as progress:
@@ -212,7 +221,7 @@ def _sample_warm(warmup: Warmup, settings: Settings) -> tuple[Settings, Stepper,
         stepper = warmup.ensemble.frozen()
         tape = _sample(stepper, warmup.ensemble.start, settings.num_steps * settings.thin, settings)
         if settings.warmup is not None or not warmup.works_harder(tape):
-            return settings, stepper, tape, warmup.final_verdict().doubt(stepper, tape)
+            return settings, stepper, tape
 
 
 def simulate(
@@ -235,8 +244,9 @@ def _simulate(
     chains_per_rank: int | None = None,
     warn: Warner = warn,
     chooses_effort: bool = False,
+    warm: bool = False,
 ) -> Run:
-    """A ``Sampler`` passes the ``tuning`` of its last run, and its ``vigil``.
+    """A ``Sampler`` passes its last ``tuning``, its ``vigil``, and whether ``init`` is ``warm``.
 
     With ``chooses_effort``, warm-up may replace the settings' ``MALA`` and ``thin``.
     """
@@ -259,7 +269,11 @@ def _simulate(
         # The first call has a graph, so that whatever it caches has one too.
         with torch.enable_grad():
             at_start = density.check_start()
-        density.axes = axes_of(template, density)
+        has_graph, at_start = at_start.requires_grad and not turn.due, at_start.detach()
+        known = None if turn.due else turn.reaches
+        density.axes = Axes(known, position) if known else axes_of(template, density)
+        # A period may be changed between calls, as a box is.
+        turn.reaches = density.axes.reaches if density.axes.periods is None else None
         at_start = _wrap_start(density, at_start)
         if turn.due:
             density.check_rowwise()
@@ -271,17 +285,24 @@ def _simulate(
         if settings.finite:
             stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, density))
             tape, family, tuning = _sample(stepper, start, steps, settings), None, None
-            doubt = None
+            verdict = None
         else:
             ensemble = Ensemble(stepper, start, family, tuning if family else None)
             effort = Effort(layout.size, tape_bytes) if chooses_effort else None
-            settings, stepper, tape, doubt = _sample_warm(Warmup(ensemble, effort), settings)
-            family, tuning = ensemble.family, ensemble.tuning
+            settings, stepper, tape = _sample_warm(warmup := Warmup(ensemble, effort), settings)
+            family, tuning, verdict = ensemble.family, ensemble.tuning, warmup.final_verdict()
 
-        fingerprint = _fingerprint(stepper, tape)
+        # Draws that have been evaluated already serve as a fingerprint, unless they are many.
+        reuse = warm and chains * turn.cost.row <= _CALLS_FOR_FINGERPRINT * turn.cost.call
+        if turn.due or not reuse:
+            fingerprint = _fingerprint(stepper, tape)
+        if reuse:
+            inputs = position, start.chain_ids
+            fingerprint = Fingerprint("log_prob", density.of_chains, inputs, at_start.clone())
+        found = fingerprint, origin, family, tuning, verdict
+        run = Run(settings, stepper, tape, burn, *found, warn, vigil, stepper.work.spent, has_graph)
         if turn.due:
             health.check_rounding(tape, fingerprint.values.dtype, warn)
-        if doubt is not None:
-            warn(doubt)
-        found = fingerprint, origin, family, tuning, doubt
-        return Run(settings, stepper, tape, burn, *found, warn, vigil, stepper.work.spent)
+            if run.doubt is not None:
+                warn(run.doubt)
+        return run

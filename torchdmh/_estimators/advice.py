@@ -32,18 +32,19 @@ def advising(
 ) -> Callable[[Tensor], Sequence[Tensor]]:
     """``weigh``, which follows the alternatives, with the advice after it."""
     run = functional.run
+    forward = run.work + len(functional.windows) * functional.cost.row + _PER_FORWARD
 
     def advised(directions: Tensor) -> Sequence[Tensor]:
         before = run.stepper.work.spent
         cotangents = weigh(directions)
-        times = (run.stepper.work.spent - before) / (run.work + _PER_FORWARD)
+        times = (run.stepper.work.spent - before) / forward
         if times > _MOST_TIMES_FORWARD:
             with run.vigil.turn("advice") as turn:
                 if turn.due and _score_would_do(functional, per_chain):
                     run.warn(
                         f"Following the alternatives took about {times:.0f} times the work of "
-                        "sampling. No rare state seems to matter here, so estimator='score' would "
-                        "give the same gradient for about the cost of sampling.",
+                        "the forward pass. No rare state seems to matter here, so "
+                        "estimator='score' would give the same gradient for a small part of that.",
                         PerformanceWarning,
                     )
         return cotangents

@@ -15,12 +15,13 @@ from .._engine.progress import SILENT, Progress
 from .._engine.run import Run
 from .._kernels.records import Pool
 from .._target.density import Rows
+from ..proposals._fused import walk_factor
 from .branches import Branches
 from .functional import Evaluator, Functional
 from .windows import Windows
 
 _EXTENSION_ELEMENTS = 1 << 23
-_LONGEST_EXTENSION = 1024
+_LONGEST_EXTENSION, _WALK_SPARE = 1024, 3
 # Picking out the rows that moved costs about this many nanoseconds for each row of the pool.
 _SELECTION_COST = 40
 _LONGEST_WAIT = 10_000
@@ -33,13 +34,18 @@ class _PoolValues:
     """``f`` on a pool. A costly or thinned ``f`` is only evaluated on the rows that need it."""
 
     def __init__(self, functional: Functional, evaluate: Evaluator) -> None:
-        self._evaluate, self._width = evaluate, functional.width
+        self._function, self._width = evaluate, functional.width
+        self._work, self._cost = functional.run.stepper.work, functional.cost
         self._needs_chains = functional.by_chain or evaluate != functional.evaluate
         on_cpu = functional.run.tape.states.device.type == "cpu"
         self._selective = (
             on_cpu and functional.cost.row > 2 * _SELECTION_COST + 4 * functional.layout.size
         )
         self._pool: Pool | None = None
+
+    def _evaluate(self, *inputs: Tensor) -> Tensor:
+        self._work.spent += self._cost.call + len(inputs[0]) * self._cost.row
+        return self._function(*inputs)
 
     def __call__(self, pool: Pool, windows: Windows, chain_ids: Tensor, context: Rows) -> Tensor:
         is_new = pool is not self._pool
@@ -119,7 +125,9 @@ def follow(
     windows, waiting = functional.windows, branches.alternatives(span)
     owners = torch.arange(len(branches), device=branches.chain.device)
     times, unmet, totals = torch.full_like(owners, -1), 0, None
-    length = min(max(int(stepper.traits.mixing_time), 8), _LONGEST_EXTENSION)
+    # A walk speculates, so steps to spare cost it less than coming back for more.
+    length = int(stepper.traits.mixing_time) * (_WALK_SPARE if walk_factor(stepper.proposal) else 1)
+    length = min(max(length, 8), _LONGEST_EXTENSION)
     patience = _Patience(run)
     with Progress(run.settings.progress, "alternatives", len(branches)) as progress:
         while True:

@@ -100,7 +100,8 @@ def _pathwise(functional: Functional, motion: Motion | None) -> Tensor:
 def differentiable_means(functional: Functional, method: Method, per_chain: bool) -> Tensor:
     """The ``(chains, outputs)`` means of ``f``, with a graph if anything requires grad."""
     run, device = functional.run, functional.run.tape.states.device
-    target = run.verify()
+    # Whatever is skipped here, the backward pass verifies the run before it gives a gradient.
+    in_target = run.has_graph or run.verify().requires_grad
     # An expectation under the target does not depend on these, but they must receive their zero.
     # It goes straight to the start's leaves, since an earlier call may have used up its graph.
     idle = proposal_tensors(run) + ([] if run.settings.finite else leaves_of(run.origin))
@@ -108,11 +109,11 @@ def differentiable_means(functional: Functional, method: Method, per_chain: bool
     # A parameter that only moves the support leaves no graph at all.
     warn_if_support_moves(run)
     warn_if_jump_moves(functional)
-    if not (target.requires_grad or functional.moves or motion or idle):
+    if not (in_target or functional.moves or motion or idle):
         return functional.means
 
     pathwise = _pathwise(functional, motion) if functional.moves or motion else None
-    in_draws = target.requires_grad or motion
+    in_draws = in_target or motion
     found = _perturbation(functional, motion, method, per_chain) if in_draws else None
     means = functional.means
 
@@ -125,7 +126,7 @@ def differentiable_means(functional: Functional, method: Method, per_chain: bool
         # With no branch point the gradient is zero too.
         weigh, terms = found or (
             lambda directions: [directions.new_zeros(1)],
-            [target[:1].double()],
+            [run.verify()[:1].double()],
         )
         for tensor in idle:
             means = means + as_real(tensor.flatten()[:0]).sum().to(device)
@@ -138,7 +139,7 @@ def mean_log_prob(run: Run, *, graph: bool) -> Tensor:
     if not graph:
         return means
     warn_if_support_moves(run)
-    if not run.verify().requires_grad:
+    if not (run.has_graph or run.verify().requires_grad):
         return means
     source = AtDraws(run, Windows.of(run))
     with exact_mode(means.device, grad=True):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import torch
@@ -209,6 +209,8 @@ class Functional:
         table = None
         for rows in chunks(len(windows), self.cost.chunk_rows):
             values = self.on(windows, rows, evaluate)
+            if len(values) == len(windows):
+                return values.contiguous()
             if table is None:
                 table = memory.empty((len(windows), values.shape[1]), values.dtype, values.device)
             table[rows] = values
@@ -234,16 +236,16 @@ class Functional:
 
     def average(self, values: Tensor, rows: slice | Tensor = slice(None)) -> Tensor:
         """What the values of some distinct windows add to the ``(chains, outputs)`` means."""
-        weights = self.windows.repeats[rows, None] / self.windows.per_chain
+        weights = self.windows.share[rows, None]
         means = weights.new_zeros(self.run.tape.chains, values.shape[1])
-        return means.index_add(0, self.windows.chain[rows], values * weights)
+        return means.index_add_(0, self.windows.chain[rows], values * weights)
 
     def _means(self, stored: bool) -> Tensor:
-        means = self.run.tape.log_prob.new_zeros(self.run.tape.chains, self.layout.size)
-        for rows in chunks(len(self.windows), self.cost.chunk_rows):
+        def part(rows: slice) -> Tensor:
             values = self.values[rows] if stored else self.on(self.windows, rows, self.evaluate)
-            means += self.average(values, rows)
-        return means
+            return self.average(values, rows)
+
+        return reduce(Tensor.add_, map(part, chunks(len(self.windows), self.cost.chunk_rows)))
 
     @cached_property
     def means(self) -> Tensor:

@@ -73,7 +73,7 @@ class Pathwise(Terms):
         return self.functional.of_chains(windows, chain_ids)
 
     def weights(self, rows: Index) -> Tensor:
-        return self.functional.windows.repeats[rows, None] / self.functional.windows.per_chain
+        return self.functional.windows.share[rows, None]
 
 
 class AtPoints(Terms):
@@ -94,10 +94,11 @@ class AtPoints(Terms):
 
     def _terms(self, rows: Index) -> Tensor:
         states, chain, taped = self._points(rows)
-        position, chain_ids = states[:, : self.run.tape.dim], self.run.tape.chain_ids[chain]
+        tape, density = self.run.tape, self.run.density
+        position = states if tape.width == tape.dim else states[:, : tape.dim]
         if isinstance(self.motion, Rescaling):
             position = self.motion(position)
-        log_prob, values = self.integrand(position, *self.run.density.rows(chain_ids))
+        log_prob, values = self.integrand(position, *(x[chain] for x in density.context.tensors))
         if not agree(log_prob.detach(), taped):
             raise changed_error("log_prob")
         return self._join(values.double())
@@ -118,7 +119,7 @@ class AtDraws(AtPoints):
         super().__init__(run)
         self.chain, self.step = windows.chain, windows.step - 1
         self.chunk_rows = run.density.eager_cost.chunk_rows
-        self.share = windows.repeats / windows.per_chain
+        self.share = windows.share
 
     def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
         tape, chain = self.run.tape, self.chain[rows]
@@ -201,7 +202,12 @@ class Score(AtDraws, Stochastic):
     def __init__(self, functional: Functional, *, per_chain: bool) -> None:
         super().__init__(functional.run, functional.windows)
         self.functional, self._per_chain = functional, per_chain
-        self._target = self.targets(self.run, per_chain)
+        chains, shared = self.run.tape.chains, self.run.density.is_shared
+        self._all_alike = shared and not per_chain and chains > 1
+        if self._all_alike:
+            return
+        # Chains with the same number are centred on each other.
+        self._target = torch.arange(chains).to(self.chain) if shared else self.run.density.targets
         self._sizes = self._target.bincount()[self._target, None]
         if self._sizes.min() > 1:
             return
@@ -214,17 +220,13 @@ class Score(AtDraws, Stochastic):
                 f"more. Take more steps{more}, or use estimator='dmh'."
             )
 
-    @staticmethod
-    def targets(run: Run, per_chain: bool) -> Tensor:
-        """Chains with the same number here are centred on each other."""
-        if per_chain and run.density.is_shared:
-            return run.tape.chain_ids - run.density.first_chain
-        return run.density.targets
-
     @cached_property
     def _centre(self) -> Tensor:
-        means, sizes = self.functional.means, self._sizes
         # Centring on the other chains is unbiased however short the chains are.
+        means = self.functional.means
+        if self._all_alike:
+            return (means.sum(0) - means) / (len(means) - 1)
+        sizes = self._sizes
         sums = torch.zeros_like(means).index_add_(0, self._target, means)[self._target]
         return torch.where(sizes > 1, (sums - means) / (sizes - 1), means)
 

@@ -29,12 +29,12 @@ class Windows:
         if thin > 1:
             moved = moved.view(tape.chains, moved.shape[1] // thin, thin).any(2)
         self.per_chain = moved.shape[1] + 1  # windows in each chain, repeats included
-        self._changed = moved.new_zeros(tape.chains, self.per_chain)
-        for back in range(min(lag + 1, self.per_chain)):
+        self._changed = torch.nn.functional.pad(moved, (1, 0), value=True)
+        for back in range(1, min(lag + 1, self.per_chain)):
             self._changed[:, back + 1 :] |= moved[:, : self.per_chain - 1 - back]
-        self._changed[:, : lag + 1] = True
+            self._changed[:, back] = True
         self.chain, self._draw = self._changed.nonzero(as_tuple=True)
-        self.step = first + thin * self._draw
+        self.step = first + (self._draw if thin == 1 else thin * self._draw)
 
     @classmethod
     def of(cls, run: Run, lag: int = 0) -> Windows:
@@ -57,8 +57,13 @@ class Windows:
     @cached_property
     def repeats(self) -> Tensor:
         """How often each distinct window occurs, as float64."""
-        starts = self.chain * self.per_chain + self._draw
+        starts = self._draw.add(self.chain, alpha=self.per_chain)
         return starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])).double()
+
+    @cached_property
+    def share(self) -> Tensor:
+        """Each distinct window's part in its chain's mean."""
+        return self.repeats / self.per_chain
 
     @cached_property
     def index(self) -> Tensor:
@@ -88,5 +93,8 @@ class Windows:
     def places(self, rows: Tensor | slice) -> Tensor:
         """``(rows, lag + 1)``: the flat indices of some windows' states."""
         chain, length = self.chain[rows], self._states.shape[1]
-        newest = chain * length + self.step[rows] + (length - self.tape.steps - 1)
+        newest = self.step[rows].add(chain, alpha=length)
+        if not self.lag:
+            return newest[:, None]
+        newest += length - self.tape.steps - 1
         return newest[:, None] - torch.arange(0, self.span + 1, self.thin, device=chain.device)

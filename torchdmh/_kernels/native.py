@@ -30,7 +30,7 @@ def _words(record: Any) -> Iterator[int]:
         if isinstance(value, Tensor):
             assert value.is_contiguous()
             yield value.data_ptr()
-        elif dataclasses.is_dataclass(value):
+        elif hasattr(value, "__dataclass_fields__"):
             yield from _words(value)
         else:
             yield int(value or 0)

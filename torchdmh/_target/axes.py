@@ -52,11 +52,11 @@ class Axes:
     """The coordinates of the ``(chains, dim)`` states ``start``, given the reach of each."""
 
     def __init__(self, reaches: Sequence[Reach], start: Tensor) -> None:
-        self._reaches, self._start = reaches, start
+        self.reaches, self._start = reaches, start
         self.kinds = {_kind(reach) for reach in set(reaches)}
 
     def columns(self, *kinds: str) -> Tensor:
-        found = [index for index, reach in enumerate(self._reaches) if _kind(reach) in kinds]
+        found = [index for index, reach in enumerate(self.reaches) if _kind(reach) in kinds]
         return torch.tensor(found, dtype=torch.int64, device=self._start.device)
 
     @property
@@ -72,9 +72,7 @@ class Axes:
     def periods(self) -> Tensor | None:
         if "periodic" not in self.kinds:
             return None
-        return self._start.new_tensor(
-            [math.inf if isinstance(x, str) else x for x in self._reaches]
-        )
+        return self._start.new_tensor([math.inf if isinstance(x, str) else x for x in self.reaches])
 
     @cached_property
     def conserved(self) -> tuple[Tensor, ...]:

@@ -31,7 +31,7 @@ def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
     A log density has an absolute scale; other values are ``relative`` to their largest. The float64
     bound leaves room for a float32 network inside.
     """
-    if first.numel() == 0 or (not relative and (first - second).abs().max() <= 1e-4):
+    if first.numel() == 0 or (not relative and (first - second).abs().max().item() <= 1e-4):
         return True
     precise = first.dtype == second.dtype == torch.float64
     size = _sizes(first)

@@ -159,7 +159,7 @@ class Density:
                 f"log_prob returned shape {tuple(result.shape)} for a batch of {len(position)} "
                 f"states; it must return ({len(position)},). {fix}"
             )
-        result = result.to(position.device)
+        result = result if result.device == position.device else result.to(position.device)
         return result if result.is_floating_point() else result.double()
 
     def _plain(self, *inputs: Tensor) -> Tensor:
@@ -289,12 +289,12 @@ class Density:
 
     def check_start(self) -> Tensor:
         """The log density at the start, which must be finite in every chain."""
-        log_prob = self(self.start.clone(), *self.context.tensors).detach()
-        if math.isfinite(log_prob.sum()):
+        log_prob = self(self.start.clone(), *self.context.tensors)
+        if math.isfinite(log_prob.sum().item()):
             return log_prob
         if not log_prob.isfinite().any():
             self._exempt_data()
-            log_prob = self(self.start.clone(), *self.context.tensors).detach()
+            log_prob = self(self.start.clone(), *self.context.tensors)
         if (log_prob == math.inf).any():
             raise infinite_density_error(f"the start of {name_chains(log_prob == math.inf)}")
         bad = ~log_prob.isfinite()

@@ -114,6 +114,13 @@ class Checks:
                 self.masks.append(valid)
 
 
+class Unchecked(Checks):
+    """For distributions that are only asked for their parameters."""
+
+    def note_parameters(self, owner: Any) -> None:
+        pass
+
+
 class _Deferred:
     """The ``_validate_args`` of a distribution made inside ``Checks``: on, but only outside."""
 

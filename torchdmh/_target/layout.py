@@ -71,11 +71,13 @@ class Layout:
         The result is always a new view. The engine reuses its buffers, and a transform with
         ``cache_size=1`` would take the same object for the same value.
         """
+        if self.keys is None and len(self.shapes[0]) == 1:
+            return flat.view_as(flat)
         lead = flat.shape[:-1]
         if self.keys is None:
             return flat.view(lead + self.shapes[0])
-        parts = zip(self.keys, flat.split(self.sizes, -1), self.shapes, strict=True)
-        entries = {key: part.view(lead + shape) for key, part, shape in parts}
+        parts = zip(self.keys, flat.split_with_sizes(self.sizes, -1), self.shapes, strict=True)
+        entries = {key: x if len(shape) == 1 else x.view(lead + shape) for key, x, shape in parts}
         for key, dtype in zip(self.keys, self.dtypes or (), strict=False):
             entries[key] = entries[key] if dtype is None else entries[key].to(dtype)
         return entries

@@ -23,11 +23,15 @@ def exact_mode(device: torch.device, *, grad: bool = False) -> Iterator[None]:
     the user's block. Inference mode would deny MALA and HMC their gradients. An autocast block
     inside the user's function must not cache a weight that it cast without a graph.
     """
-    with (
-        torch.inference_mode(False),
-        torch.set_grad_enabled(grad),
-        torch.autocast(device.type, enabled=False, cache_enabled=False),
-    ):
+    # Most calls have neither to leave, and a training step makes several.
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        if torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+        torch.set_autocast_cache_enabled(False)
+        stack.enter_context(torch.set_grad_enabled(grad))
         yield
 
 

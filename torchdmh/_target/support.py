@@ -17,6 +17,8 @@ from torch._subclasses.fake_tensor import is_fake
 from .distributions import Checks, Rule
 from .tracing import BatchableForms
 
+_MODES: tuple[Callable[[], AbstractContextManager[Any]], ...] = nullcontext, BatchableForms
+
 
 def _by_rows(log_prob: Tensor, masks: list[Tensor]) -> Tensor | None:
     """Applies the masks, or gives ``None`` if a failed check cannot be pinned on its rows."""
@@ -45,10 +47,9 @@ def _refused_by_a_constructor(error: Exception) -> bool:
 def _attempt(
     log_prob: Callable[..., Tensor], inputs: tuple[Tensor, ...], exempt: frozenset[Rule]
 ) -> Tensor | None:
-    mode: AbstractContextManager[Any]
     # The second try turns a failed Cholesky factorisation into NaN in its own row.
-    for mode in (nullcontext(), BatchableForms()):
-        with Checks(exempt) as checks, mode:
+    for mode in _MODES:
+        with Checks(exempt) as checks, mode():
             try:
                 result = log_prob(*inputs)
             except torch.linalg.LinAlgError:

@@ -19,6 +19,8 @@ class Wavefunction(nn.Module):
     def __init__(self, spins: int) -> None:
         super().__init__()
         self.hidden = nn.Linear(spins, 2 * spins)
+        for parameter in self.parameters():
+            nn.init.normal_(parameter, std=0.1)
 
     def forward(self, spins: Tensor) -> Tensor:
         return 2 * self.hidden(spins).cosh().log().sum(-1)

@@ -15,6 +15,8 @@ from ._base import Target
 from ._distributions import RowDistribution, check_distribution, regrouped
 from ._random import Random, is_plain
 
+_CERTAIN = 1e4
+
 
 class _KeyedRows(Tensor):
     """The flat rows of a dict state, which also give its entries by key. Reads are noted."""
@@ -51,6 +53,24 @@ class _KeyedRows(Tensor):
         return func(*args, **kwargs)
 
 
+def as_given(rows: Tensor, layout: Layout) -> Tensor:
+    """Whole flat states, as the user's function gets them."""
+    return _KeyedRows.of(rows, layout) if layout.keys else layout.unflatten(rows)
+
+
+def ignores(state: Tensor, part: Layout, *, forget: bool = False) -> bool:
+    """Whether ``state`` has been read only outside ``part``, since it last had to ``forget``."""
+    if not isinstance(state, _KeyedRows):
+        return False
+    read, state._read = state._read, set() if forget else state._read
+    return part.keys is not None and read.isdisjoint(part.keys)
+
+
+def bounded(logits: Tensor) -> Tensor:
+    """A site that is certain must not give 0 times infinity."""
+    return logits.clamp(-_CERTAIN, _CERTAIN)
+
+
 class Conditional:
     """``fn`` at some states, over the ``(batch, moved)`` coordinates of ``position`` alone.
 
@@ -63,7 +83,7 @@ class Conditional:
     ) -> None:
         frames, whole = target.frames(position), layout.whole or layout
         rows, self._layout, self._position = frames[-1].rows, layout, position
-        self._state = _KeyedRows.of(rows, whole) if whole.keys else whole.unflatten(rows)
+        self._state = as_given(rows, whole)
         given = check_distribution(fn(self._state, target))
         size = (given.batch_shape + given.event_shape).numel()
         self._rows, self._columns = next((x for x in frames if x.rows.numel() == size), frames[0])
@@ -73,8 +93,7 @@ class Conditional:
     @property
     def ignores_position(self) -> bool:
         """Whether ``fn`` has read only entries that do not move, so that it holds there too."""
-        moved, state = self._layout.keys, self._state
-        return moved is not None and isinstance(state, _KeyedRows) and state._read.isdisjoint(moved)
+        return ignores(self._state, self._layout)
 
     def _own(self, described: Tensor) -> Tensor:
         if self._columns is None:

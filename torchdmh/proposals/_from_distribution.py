@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target, Transition
-from ._conditional import Conditional
+from ._conditional import Conditional, bounded
 from ._distributions import reach_of, regrouped
 from ._gaussian import reflect
 from ._random import Random
@@ -146,9 +146,9 @@ class FromDistribution(Proposal):
         proposed = target(position)
         before, after = current.position, proposed.position
         if own.is_bernoulli and own.ignores_position:
-            logits = own.parameter("logits")
+            logits = bounded(own.parameter("logits"))
             change = before.to(logits.dtype) - after.to(logits.dtype)
-            return Move(proposed, (change * logits).nansum(1))
+            return Move(proposed, (change * logits).sum(1))
         forward = own.log_probs(after, rng)
         # fn need not make sense outside the target's support, where the move is rejected anyway.
         possible = proposed.log_prob.isfinite()

@@ -1,4 +1,4 @@
-"""Which proposals the kernels can run without calling their methods."""
+"""Which proposals the engine can run without calling their methods."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from ._base import Proposal
 from ._gaussian import Factor
 from ._mala import MALA
 from ._random_walk import RandomWalk
+from ._single_site import SingleSite
 
 # Beyond this, torch's matrix product over the whole batch beats the kernels' for each row.
 _WIDEST_DENSE_LANGEVIN = 96
@@ -18,6 +19,13 @@ def _is_plain(proposal: Proposal, family: type[Proposal]) -> bool:
         family.propose,
         family.couple,
         family.needs_grad,
+    )
+
+
+def single_site(proposal: Proposal) -> SingleSite | None:
+    """Its sites and values do not depend on the state, so they can be drawn ahead."""
+    return (
+        proposal if isinstance(proposal, SingleSite) and _is_plain(proposal, SingleSite) else None
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 from typing import Any
@@ -103,6 +104,8 @@ def as_numbers(name: str, value: Any) -> Tensor:
 
 def check_positive(name: str, value: Any) -> Tensor:
     tensor = as_numbers(name, value)
+    if isinstance(value, float) and 0 < value < math.inf:
+        return tensor
     bad = ~((tensor > 0) & tensor.isfinite())
     if bad.any():
         raise ValueError(

@@ -53,7 +53,9 @@ def is_described(proposal: Proposal) -> bool:
     return any(isinstance(part, (Independence, FromDistribution)) for part in nested(proposal))
 
 
-def is_ours(proposal: Proposal) -> bool:
-    """Whether ``propose`` runs no code of the user's, so that it needs no audit."""
-    modules = (owner(type(part), "propose").__module__ for part in nested(proposal))
+def is_ours(proposal: Proposal, *also: str) -> bool:
+    """Whether ``propose``, and ``also`` some other methods, run no code of the user's."""
+    modules = (
+        owner(type(x), name).__module__ for x in nested(proposal) for name in ("propose", *also)
+    )
     return all(x.startswith(f"{__package__}.") for x in modules) and not is_described(proposal)

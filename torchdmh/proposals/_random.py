@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -18,6 +18,9 @@ from torch.distributions import (
 from .._kernels import bind
 from .._kernels.records import Noise
 from .._target.modes import unwatched
+
+# Rows of a stretch; and the most numbers in one of its draws, and draws.
+_ROWS_AHEAD, _MOST_AHEAD, _MOST_DRAWS_AHEAD = 1 << 13, 1 << 20, 8
 
 
 def without_independent(distribution: Distribution) -> Distribution:
@@ -95,9 +98,9 @@ class Random:
 
     def choice(self, probabilities: Tensor) -> Tensor:
         """``(batch,)`` indices into a vector of probabilities, which may require grad."""
-        uniform = self.uniform()[:, 0]
+        uniform = self.uniform().view(-1)
         probabilities = probabilities.to(uniform)
-        index = torch.bucketize(uniform, probabilities.detach().cumsum(0)[:-1])
+        index = torch.bucketize(uniform, probabilities.cumsum(0)[:-1])
         self._add_score(lambda: probabilities[index].log())
         return index
 
@@ -140,3 +143,41 @@ class Random:
                 torch.get_device_module(other).set_rng_state(state, other)
             draw = distribution.rsample if distribution.has_rsample else distribution.sample
             return draw(torch.Size([count]))
+
+
+class _Ahead(Random):
+    """One step's streams. The first step to make a draw makes it for its whole stretch."""
+
+    def __init__(
+        self, whole: Random, drawn: dict[Any, Any], index: int, rows: tuple[Tensor, Tensor, Tensor]
+    ) -> None:
+        super().__init__(whole._seed, *rows)
+        self._whole, self._drawn, self._index = whole, drawn, index
+
+    def _draw(self, count: int, normal: bool) -> Tensor:
+        key, whole = (self._block, count, normal), self._whole
+        if key not in self._drawn:
+            if len(whole._rows) * count > _MOST_AHEAD or len(self._drawn) >= _MOST_DRAWS_AHEAD:
+                return super()._draw(count, normal)
+            whole._block = self._block
+            numbers = whole._draw(count, normal)
+            self._drawn[key] = numbers.split(len(self._rows))
+        self._block += count
+        return self._drawn[key][self._index]
+
+
+def stretches(seed: int, chain: Tensor, steps: range, tag: int) -> Iterator[Random]:
+    """The streams of some chains, for several of ``steps`` at a time, one after another."""
+    length = max(_ROWS_AHEAD // len(chain), 1)
+    for begin in steps[::length]:
+        step = torch.arange(begin, min(begin + length, steps.stop), device=chain.device)
+        chains, step = chain.repeat(len(step)), step.repeat_interleave(len(chain))
+        yield Random(seed, chains, step, torch.full_like(step, tag))
+
+
+def step_by_step(whole: Random, chains: int) -> Iterator[Random]:
+    """Each step of one of the ``stretches``, for use without a graph."""
+    chain, step, tag = whole._counters
+    chain, tag, drawn = chain[:chains], tag[:chains], dict[Any, Any]()
+    for index, now in enumerate(step.split(chains)):
+        yield _Ahead(whole, drawn, index, (chain, now, tag))

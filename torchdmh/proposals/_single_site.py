@@ -21,6 +21,7 @@ class SingleSite(Proposal):
     """
 
     _values: Tensor
+    _choices: Tensor  # of a site, and of a value
 
     def __init__(self, values: Iterable[float] | Tensor) -> None:
         if isinstance(values, Tensor):
@@ -36,10 +37,11 @@ class SingleSite(Proposal):
         return f"SingleSite({list(self.values)})"
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
-        site, value = rng.uniform(2).split(1, 1)
-        values = self._values[(value * len(self._values)).long()]
-        position = current.position
-        return Move(target(position.scatter(1, (site * position.shape[1]).long(), values)))
+        return Move(target(current.position.scatter(1, *self._draw(rng))))
+
+    def _draw(self, rng: Random) -> tuple[Tensor, Tensor]:
+        site, value = (rng.uniform(2) * self._choices).long().chunk(2, 1)
+        return site, self._values.take(value)
 
     def reach(self, position: Tensor, target: Target) -> Reach:
         return "discrete"
@@ -52,6 +54,7 @@ class SingleSite(Proposal):
                 raise ValueError(f"init is {dtype}, which cannot hold the values {self.values}.")
         frozen = copy.copy(self)
         frozen._values = values.to(start.device)
+        frozen._choices = torch.tensor([layout.size, len(values)], device=start.device).double()
         known = (start[..., None] == frozen._values).any(-1)
         if not known.all():
             raise ValueError(

@@ -18,6 +18,7 @@ _STEP_INERTIA, _SHAPE_INERTIA = 200, 50
 # A short stretch of fewer chains would show much less spread than the target has.
 _ENOUGH_CHAINS, _ENOUGH_TIMES = 8, 10
 _MOST_SNAPSHOTS = 1024
+_STRIDE, _FIRST_CALLS, _SHORT = 4, 16, 50
 
 
 def _followed(modes: Modes, states: Tensor, label: Tensor, draws: float, ceiling: Tensor) -> Modes:
@@ -35,8 +36,14 @@ def _followed(modes: Modes, states: Tensor, label: Tensor, draws: float, ceiling
     return Modes(modes.weights, means, trils)
 
 
-def follow_target(family: Family, tuning: Tuning, stepper: Stepper, tape: Tape) -> Tuning:
-    tuning = family.with_acceptance(tuning, stepper.proposal, tape, inertia=_STEP_INERTIA)
+def follow_target(
+    family: Family, tuning: Tuning, stepper: Stepper, tape: Tape, call: int
+) -> Tuning:
+    """Short calls take turns, since a fit would cost as much as their steps."""
+    stride = _STRIDE if call >= _FIRST_CALLS and tape.steps <= _SHORT else 1
+    if call % stride:
+        return tuning
+    tuning = family.with_acceptance(tuning, stepper.proposal, tape, inertia=_STEP_INERTIA / stride)
     mixing_time, density = stepper.traits.mixing_time, stepper.density
     states = tape.states[:, 1 :: tape.steps // _MOST_SNAPSHOTS + 1, : tape.dim].double()
     draws = tape.chains * tape.steps / mixing_time
@@ -52,7 +59,7 @@ def follow_target(family: Family, tuning: Tuning, stepper: Stepper, tape: Tape) 
         tuning, centres = replace(tuning, modes=modes), modes.means[label]
     many = tape.chains >= _ENOUGH_CHAINS and density.is_shared
     if family.shaped and (many or tape.steps >= _ENOUGH_TIMES * mixing_time):
-        deviations, inertia = (states - centres).flatten(0, 1), _SHAPE_INERTIA * tape.dim
+        deviations, inertia = (states - centres).flatten(0, 1), _SHAPE_INERTIA * tape.dim / stride
         fit = partial(shape.from_draws, draws=draws, inertia=inertia)
         tril = shape.on_columns(fit, tuning.tril, deviations, density.axes.continuous)
         if tril is not None:

@@ -184,10 +184,10 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
     run, automatic = functional.run, method.control == "auto"
     if fault := stein.wrong_kind(functional, trust_proposal=not automatic):
         return fault
-    if automatic and run.doubt is not None:
-        return "the chains may not have reached the target"
     if automatic and run.vigil.repeated and _guards_cost(run) > _plain_cost(functional, method):
         return "their checks would more than double the time of a training step"
+    if automatic and run.doubt is not None:
+        return "the chains may not have reached the target"
     folds, dim = Folds(run), run.tape.dim
     if fault := stein.too_few_chains(folds):
         return fault

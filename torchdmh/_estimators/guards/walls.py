@@ -62,7 +62,7 @@ class Crossings(NamedTuple):
 
 
 def warn_if_support_moves(run: Run) -> None:
-    if run.tape.outcome.max() > Outcome.ACCEPTED:
+    if int(run.tape.outcome.max()) > Outcome.ACCEPTED:
         with run.vigil.turn("support") as turn:
             if turn.due:
                 warn_if_wall_moves(run.density.of_chains, run.tape, run.density.axes, run.warn)
