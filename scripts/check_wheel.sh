@@ -34,5 +34,5 @@ for version in "$@"; do
     echo "== $(basename "$wheel"), torch $version"
     install "torch==$version" "$wheel[all]" pytest pytest-xdist hypothesis scipy
     demo
-    env/bin/python -m pytest -q -n 2 -m 'not slow' --ignore tests/project
+    env/bin/python -m pytest -q -n 2 -m 'not slow and not study' --ignore tests/project
 done

@@ -8,6 +8,12 @@ def study(*values):
     return pytest.param(*values, marks=pytest.mark.study)
 
 
+def studies_but(values, *quick):
+    """Parameters of a test, of which all but these are left to `make studies`."""
+    assert set(quick) <= set(values)
+    return [value if value in quick else study(value) for value in values]
+
+
 def parameter(value, dtype=F64):
     return torch.tensor(value, dtype=dtype, requires_grad=True)
 

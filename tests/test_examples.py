@@ -33,6 +33,7 @@ def test_the_energy_model_learns_the_histogram_with_exact_gradients():
     )
 
 
+@pytest.mark.study
 def test_the_latent_model_reaches_least_squares():
     data = latent.make_data(1000)
     model = latent.train(*data, epochs=16)
@@ -40,6 +41,7 @@ def test_the_latent_model_reaches_least_squares():
     assert found == pytest.approx(latent.least_squares(*data), abs=0.06)
 
 
+@pytest.mark.study
 def test_gradient_ascent_finds_the_ising_peak():
     grid = torch.linspace(2.2, 2.5, 61, dtype=torch.float64)
     peak = max(grid, key=lambda temperature: ising.exact_heat_capacity(6, temperature).item())

@@ -85,7 +85,8 @@ def test_a_user_s_proposal_has_them_on_request():
     assert "not known to reach" in chains._run.control
 
 
-@pytest.mark.parametrize("estimator", [study("dmh"), "score"])
+@pytest.mark.study
+@pytest.mark.parametrize("estimator", ["dmh", "score"])
 def test_unbiased_where_a_fit_on_the_same_draws_would_not_be(estimator):
     theta, exact = bent_problem()
     grads = []

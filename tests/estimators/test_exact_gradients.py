@@ -79,6 +79,7 @@ def test_mixture_component_of_weight_one_in_a_million(keep):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_rare_gaussian_component():
     assert_matches(rare_gradient(lambda x: (-0.5 * x**2).exp(), 8000, 1.0), 1.0, 0.08)
 

@@ -3,14 +3,15 @@ import torch
 
 import torchdmh as dmh
 
-from ..helpers import assert_matches, gaussian, parameter, randn, study, zeros
+from ..helpers import assert_matches, gaussian, parameter, randn, zeros
 
 WALK = dmh.RandomWalk(2.38)
 ESTIMATORS = ("dmh", "score", "combined")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("chains", "steps"), [study(1, 4000), study(4, 1000), (64, 100)])
+@pytest.mark.study
+@pytest.mark.parametrize(("chains", "steps"), [(1, 4000), (4, 1000), (64, 100)])
 def test_coverage_and_the_variance_of_the_mix(chains, steps):
     theta, results = parameter(0.0), {name: [] for name in ESTIMATORS}
     for seed in range(200):

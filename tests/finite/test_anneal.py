@@ -270,7 +270,7 @@ def test_checkpoints_along_time_change_nothing(monkeypatch, proposal):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("steps", "kind"), [(4, dmh.MALA), (16, dmh.MALA), study(16, dmh.RandomWalk)]
+    ("steps", "kind"), [study(4, dmh.MALA), (16, dmh.MALA), study(16, dmh.RandomWalk)]
 )
 def test_compiling_changes_nothing(monkeypatch, recwarn, steps, kind):
     def grads(compile, seed):

@@ -11,6 +11,8 @@ import torch
 
 import torchdmh
 
+from ..helpers import studies_but
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
@@ -49,15 +51,19 @@ def test_the_reference_has_every_public_name():
         assert [name for name in module.__all__ if not re.search(rf"`[\w.]*\b{name}\b", text)] == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
-def test_a_notebook_is_saved_clean_and_runs_small(path, monkeypatch):
+def test_a_notebook_is_saved_clean(path):
     notebook = nbformat.read(path, 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
     assert "widgets" not in notebook.metadata
     assert not any(re.search(r"(dmh|chains|report)\._|import _", cell.source) for cell in cells)
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", studies_but(NOTEBOOKS, NOTEBOOKS[0]), ids=name)
+def test_a_notebook_runs_small(path, monkeypatch):
+    notebook = nbformat.read(path, 4)
     monkeypatch.setenv("TORCHDMH_QUICK", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.delenv("MPLBACKEND")

@@ -10,7 +10,7 @@ from torchdmh._target.layout import Layout
 from torchdmh.proposals import Move, Random, Target, Transition
 from torchdmh.proposals._jump import Modes, WithJump
 
-from ..helpers import F64, assert_matches, mean_and_error, parameter, zeros
+from ..helpers import F64, assert_matches, mean_and_error, parameter, studies_but, zeros
 
 VALUES = torch.arange(4)
 MODES = torch.tensor([0.3, 0.7]), torch.tensor([[-1.0, -1], [1, 0.5]]), torch.eye(2).repeat(2, 1, 1)
@@ -137,7 +137,7 @@ def test_exact_gradient_on_a_non_gaussian_target(name):
     assert (chains._run.meeting_times > 0).all()
 
 
-@every
+@pytest.mark.parametrize("name", studies_but(PROPOSALS, "RandomWalk", "MALA", "SingleSite"))
 def test_works_in_a_sampler_with_a_context(name):
     count = 8192
     context = torch.tensor([-0.5, 0.5], dtype=F64).repeat(count // 2).requires_grad_()

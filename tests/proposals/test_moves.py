@@ -162,8 +162,7 @@ def test_both_estimators_give_the_exact_gradient(name):
         found = chains.gradient(f, t, estimator=estimator, control=None)
         assert_matches(found, exact, 0.035 * abs(exact))
     assert (chains._run.meeting_times > 0).all()
-    # With the defaults, through backward.
-    chains.expectation(f).backward()
+    chains.expectation(f, estimator="score").backward()
     assert t.grad.item() == pytest.approx(exact.item(), rel=0.1)
 
 
@@ -318,3 +317,27 @@ def test_the_quicker_twin_of_block_gibbs_changes_nothing(flat, monkeypatch):
     assert isinstance(twin, Layers) and twin._applies
     monkeypatch.setattr(Layers, "of", lambda *_: None)
     torch.testing.assert_close(quick, run()[:2], rtol=1e-4, atol=1e-6)
+
+
+def test_a_finite_run_of_gibbs_updates_counts_their_scores():
+    t = parameter(0.4, torch.float32)
+    v_given_h = gibbs(lambda s: Bernoulli(logits=t + 2 * t * s["h"]), "v")
+    h_given_v = gibbs(lambda s: Bernoulli(logits=2 * t * s["v"] - 1), "h")
+    log_prob = lambda s: t * s["v"] + 2 * t * s["v"] * s["h"] - s["h"]
+    init, proposal = (
+        {"v": torch.zeros(40_000), "h": torch.ones(40_000)},
+        Mixture([v_given_h, h_given_v]),
+    )
+    chains = dmh.sample(log_prob, init, 2, proposal=proposal, horizon="finite", seed=0)
+    on, hidden = (3 * t).sigmoid(), 1 / (1 + math.e)
+    exact = (on + (hidden * on + (1 - hidden) * t.sigmoid()) / 4) / 2
+    assert_matches(chains.gradient(lambda s: s["v"], t), torch.autograd.grad(exact, t)[0], 0.003)
+
+
+def test_annealing_around_a_period_needs_a_base_that_fits_it():
+    log_prob, walk = lambda x: x.cos().sum(1), Block(RandomWalk(period=2 * math.pi), size=1)
+    base = torch.distributions.Uniform(zeros(2), 2 * math.pi)
+    found = dmh.anneal(log_prob, base, 10, num_chains=4000, proposal=walk, seed=0).log_normalizer
+    assert_matches(found, 2 * (2 * math.pi * torch.ones(()).i0()).log(), 0.012)
+    with pytest.raises(ValueError, match="one period away"):
+        dmh.anneal(log_prob, Normal(zeros(2), 2.0), 10, proposal=walk, seed=0)

@@ -129,7 +129,7 @@ def test_an_inherited_coupling_that_no_longer_fits_is_refused():
 
 def test_a_declared_reach_brings_control_variates():
     class Everywhere(Walk):
-        def reach(self, position, target):
+        def where_it_moves(self, position, target):
             return "real"
 
     theta = parameter(0.5)

@@ -49,6 +49,7 @@ def test_sparse_betas_and_dirichlets(counts):
     assert_conjugate(dmh.pyro.sensitivity(model, seed=0), mean, 0.06)
 
 
+@pytest.mark.study
 def test_a_gamma_whose_mass_underflows():
     chains = dmh.pyro.sample(lambda: pyro.sample("p", dist.Gamma(0.02, 1.0)), seed=0)
     below = (chains.draws["p"] < 1e-30).double().mean(1)

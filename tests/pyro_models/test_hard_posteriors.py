@@ -10,7 +10,7 @@ import torch
 import torchdmh as dmh
 from torchdmh._estimators import terms
 
-from ..helpers import F64, assert_matches, mean_and_error, parameter
+from ..helpers import F64, assert_matches, mean_and_error, parameter, study
 from . import models
 
 pytestmark = pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")
@@ -44,7 +44,7 @@ def hierarchy_grid(form, location=0.0):
     return tau, law, (Y * v + prior_mean) / (v + 1), v / (v + 1)
 
 
-@pytest.mark.parametrize("form", ["normal", "log", "multivariate"])
+@pytest.mark.parametrize("form", ["normal", study("log"), study("multivariate")])
 def test_a_centred_hierarchy_keeps_the_meaning_that_it_was_written_with(form):
     tau, law, mean, variance = hierarchy_grid(form)
     prior = models.normal(tau) - 3 * tau.log() - 0.5 * (mean**2 + variance).sum(1) / tau**2

@@ -17,7 +17,7 @@ from torch import tensor
 
 import torchdmh as dmh
 
-from ..helpers import assert_matches, mean_and_error, parameter
+from ..helpers import assert_matches, mean_and_error, parameter, studies_but, study
 from . import models
 from .models import grid, normal
 
@@ -86,7 +86,7 @@ REPARAMETRISED = {
 }
 
 
-@pytest.mark.parametrize("name", REPARAMETRISED)
+@pytest.mark.parametrize("name", studies_but(REPARAMETRISED, *list(REPARAMETRISED)[:3], "NeuTra"))
 def test_a_reparametrised_model_has_the_plain_one_s_sensitivities(name):
     make, prior = REPARAMETRISED[name]
     torch.manual_seed(0)
@@ -127,6 +127,7 @@ def stable(kind):
     return poutine.reparam(model, {"x": kind()})
 
 
+@pytest.mark.study
 def test_a_reparametrised_stable_site_keeps_its_law():
     draws = dmh.pyro.sample(stable(reparam.StableReparam), **SMALL).draws["x"]
     assert_matches(mean_and_error(draws.cos().mean(1)), math.exp(-1), 0.012)
@@ -431,6 +432,7 @@ def test_every_check_holds_beside_a_covariance_matrix(validate):
     assert_matches(mean_and_error(floor.mean(1)), (normal(x.log()) + x.log()).softmax(0) @ x, 0.006)
 
 
+@pytest.mark.study
 def test_angles_and_covariances_as_latents():
     def model():
         angle = pyro.sample("angle", dist.VonMises(tensor(3.0), 2.0))
@@ -452,7 +454,7 @@ def funnel():
     pyro.sample("x", dist.Normal(0.0, pyro.sample("s", dist.LogNormal(0.0, 1.0))))
 
 
-@pytest.mark.parametrize("f", [None, lambda sites: sites["s"].log()])
+@pytest.mark.parametrize("f", [study(None), lambda sites: sites["s"].log()])
 def test_results_can_be_saved_and_still_answer(f):
     report, file = (
         dmh.pyro.sensitivity(funnel, f=f, num_chains=64, num_steps=50, seed=0),
@@ -468,6 +470,7 @@ def test_results_can_be_saved_and_still_answer(f):
         assert loaded.to_arviz().log_prior.equals(report.to_arviz().log_prior)
 
 
+@pytest.mark.study
 def test_models_may_be_sampled_from_several_threads():
     def job(seed):
         init = {"s": 1.0, "x": 0.1 * seed}

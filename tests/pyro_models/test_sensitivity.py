@@ -11,7 +11,7 @@ import torch
 import torchdmh as dmh
 from torchdmh.examples import bodyfat
 
-from ..helpers import assert_matches
+from ..helpers import assert_matches, studies_but, study
 from . import models
 
 pytestmark = pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")
@@ -19,7 +19,7 @@ NAMES = [name.removesuffix("_grid") for name in vars(models) if name.endswith("_
 SMALL = {"num_chains": 256, "num_steps": 200, "seed": 0}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", studies_but(NAMES, "positive", "mixture"))
 def test_both_powers_against_quadrature(name):
     options = {
         "ordered_improper": {"factors": {"belief": "prior"}},
@@ -83,7 +83,7 @@ def test_misuse_is_named(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", ["original", "adjusted"])
+@pytest.mark.parametrize("prior", ["original", study("adjusted")])
 def test_body_fat_matches_every_reference_entry(prior):
     reference = json.loads(Path(__file__).with_name("bodyfat.json").read_text())[prior]
     report, exact = (
@@ -129,6 +129,7 @@ def implied_distance(report, power):
     return (max(squares) / (8 * math.log(2))).sqrt().item()
 
 
+@pytest.mark.study
 def test_arviz_can_power_scale_the_export_and_the_plot_shows_the_report():
     report = dmh.pyro.sensitivity(models.positive, num_chains=256, num_steps=200, seed=0)
     data, draws = report.to_arviz(), report.chains.draws

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._engine.progress import Progress
-from .._engine.run import axes_of, first_chain_of
+from .._engine.run import axes_of, first_chain_of, within_periods
 from .._errors import check_count, name_chains, warn
 from .._estimators.guards.proposals import uses_parameters
 from .._kernels.records import Outcome, Purpose
@@ -177,12 +177,15 @@ def anneal_chains(
         streams = Streams(seed, first_chain + torch.arange(chains, device=like.device))
         start = base.draw(streams(0, Purpose.START)).to(like.dtype).contiguous()
         density = Density(model, Layout(None, (base.shape,)), rows, start, first_chain)
-        learns = (_check_start(density, live).requires_grad or betas.requires_grad) and wants_graph
+        at_start = _check_start(density, live)
+        learns = (at_start.requires_grad or betas.requires_grad) and wants_graph
         if proposal is None:
             proposal = default_proposal(density, base, streams.chain_ids, learns)
 
         kernels, frozen = Kernels(proposal, num_steps), betas.detach()
         density.axes = axes_of(kernels.first(density), density)
+        both = lambda x: density(x, *rows.tensors) + base.log_prob(x, *rows.tensors)
+        within_periods(density, both, at_start.detach())
         if (family := kernels.family(density)) is not None:
             scout = Bridge(density, base, sloped=has_slope(density) or proposal.needs_grad)
             kernels = replace(kernels, tunings=pilot(scout, family, frozen[1:], streams))

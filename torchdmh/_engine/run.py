@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -32,6 +33,8 @@ from .warmup.ensemble import Ensemble
 from .warmup.stages import Warmup
 from .warmup.tuning import Family, Tuning
 
+# Counted nanoseconds, beside which the checks of the draws cost nothing.
+_LONG_RUN = 5e7
 _FINGERPRINT_ROWS, _CALLS_FOR_FINGERPRINT = 16, 2
 
 
@@ -158,7 +161,9 @@ def fixed_proposal(given: Proposal | None, density: Density) -> Proposal:
 def axes_of(proposal: Proposal, density: Density) -> Axes:
     start, context = density.start, density.context
     with density.steady:
-        found = proposal.reach(start, Target(density.evaluate, context.tensors, context.keys))
+        found = proposal.where_it_moves(
+            start, Target(density.evaluate, context.tensors, context.keys)
+        )
     check_reach(reaches := each_coordinate(found, start), density.layout.size)
     if density.layout.dtypes is not None:
         pairs = zip(reaches, density.layout.is_real(start), strict=True)
@@ -166,22 +171,30 @@ def axes_of(proposal: Proposal, density: Density) -> Axes:
     return Axes(reaches, start)
 
 
+def within_periods(
+    density: Density, function: Callable[[Tensor], Tensor], values: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """The start after wrapping, if that moves it, and ``function`` there. It must be the same."""
+    periods = density.axes.periods
+    if periods is None or torch.equal(inside := wrapped(density.start, periods), density.start):
+        return None
+    with torch.enable_grad():
+        there = function(inside).detach()
+    if not agree(values, there):
+        raise ValueError(
+            "The chains start outside [0, period), where the proposal keeps them, and the density "
+            "is not the same one period away. Start inside, and write it for that range."
+        )
+    return inside, there
+
+
 def _wrap_start(density: Density, log_prob: Tensor) -> Tensor:
     """Brings periodic coordinates into their period, and returns the log density there."""
-    if density.axes.periods is None:
+    inside = within_periods(density, lambda x: density(x, *density.context.tensors), log_prob)
+    if inside is None:
         return log_prob
-    inside = wrapped(density.start, density.axes.periods)
-    if torch.equal(inside, density.start):
-        return log_prob
-    with torch.enable_grad():
-        there = density(inside, *density.context.tensors).detach()
-    if not agree(log_prob, there):
-        raise ValueError(
-            "init lies outside [0, period), where the proposal keeps the chains, and log_prob is "
-            "not the same one period away. Start inside, and write log_prob for that range."
-        )
-    density.start.copy_(inside)
-    return there
+    density.start.copy_(inside[0])
+    return inside[1]
 
 
 def _fingerprint(stepper: Stepper, tape: Tape) -> Fingerprint:
@@ -301,7 +314,7 @@ def _simulate(
             fingerprint = Fingerprint("log_prob", density.of_chains, inputs, at_start.clone())
         found = fingerprint, origin, family, tuning, verdict
         run = Run(settings, stepper, tape, burn, *found, warn, vigil, stepper.work.spent, has_graph)
-        if turn.due:
+        if turn.due or run.work > _LONG_RUN:
             health.check_rounding(tape, fingerprint.values.dtype, warn)
             if run.doubt is not None:
                 warn(run.doubt)

@@ -30,8 +30,8 @@ def check_reach(reaches: Sequence[Reach], dim: int) -> None:
     )
     if len(reaches) != dim or not known:
         raise ValueError(
-            "reach must return 'real', 'discrete', 'swapped', 'fixed', 'unknown' or a period, or a "
-            f"list of {dim} of those, but it gave {len(reaches)} of {set(reaches)}."
+            "where_it_moves must return 'real', 'discrete', 'swapped', 'fixed', 'unknown' or a "
+            f"period, or a list of {dim} of those, but it gave {len(reaches)} of {set(reaches)}."
         )
 
 

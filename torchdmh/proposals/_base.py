@@ -113,14 +113,16 @@ class Proposal(ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # What a parent knew of its own moves need not hold for new ones.
-        if is_stale(cls, "reach"):
-            inherited = cls.reach
+        if is_stale(cls, "where_it_moves"):
+            inherited = cls.where_it_moves
 
-            def reach(self: Any, position: Tensor, target: Target) -> Reach | Sequence[Reach]:
+            def where_it_moves(
+                self: Any, position: Tensor, target: Target
+            ) -> Reach | Sequence[Reach]:
                 kinds = each_coordinate(inherited(self, position, target), position)
                 return ["discrete" if kind == "discrete" else "unknown" for kind in kinds]
 
-            cls.reach = reach  # type: ignore[method-assign]
+            cls.where_it_moves = where_it_moves  # type: ignore[method-assign]
 
     @abstractmethod
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
@@ -161,7 +163,7 @@ class Proposal(ABC):
         """By default, those of a random walk."""
         return Traits(3 * dim + 3)
 
-    def reach(self, position: Tensor, target: Target) -> Reach | Sequence[Reach]:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach | Sequence[Reach]:
         """Where it can take a coordinate, or each one.
 
         That is anywhere (``"real"``), to some values (``"discrete"``), to those of other

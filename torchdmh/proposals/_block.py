@@ -259,12 +259,12 @@ class Block(Proposal):
         runs = 1 if self._place is None else len(self._place.runs)
         return Traits(inner.mixing_time * runs, inner.evaluations)
 
-    def reach(self, position: Tensor, target: Target) -> Sequence[Reach]:
+    def where_it_moves(self, position: Tensor, target: Target) -> Sequence[Reach]:
         assert self._place is not None
         first = torch.zeros_like(position[:, 0], dtype=torch.int64)
         within = _Within(target, position, self._place, first if self.size else None)
         own = within.point(Point(position, first)).position
-        inner = each_coordinate(self.proposal.reach(own, within), own)
+        inner = each_coordinate(self.proposal.where_it_moves(own, within), own)
         found: list[Reach] = ["fixed"] * position.shape[1]
         for index, column in enumerate(self._place.columns.tolist()):
             found[column] = inner[index % len(inner)]

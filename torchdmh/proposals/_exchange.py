@@ -46,7 +46,7 @@ class Exchange(Proposal):
         matched[:, 1] = matched[:, 1].where(agree.gather(1, pair[:, :1])[:, 0], pair[:, 1])
         return Move(target(_swapped(own, matched)))
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return "swapped"
 
     def for_run(self, start: Tensor, layout: Layout) -> Exchange:

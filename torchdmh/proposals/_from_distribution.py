@@ -165,7 +165,7 @@ class FromDistribution(Proposal):
     def _at(self, position: Tensor, target: Target) -> Conditional:
         return Conditional(self._call, position, target, self._layout)
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return reach_of(self._at(position, target).distribution)
 
     def for_run(self, start: Tensor, layout: Layout) -> FromDistribution:

@@ -124,7 +124,7 @@ class HMC(MALA):
     def traits(self, dim: int) -> Traits:
         return Traits(3, self.num_leapfrog or 1, self._noise_factor)
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return "real"
 
     def for_run(self, start: Tensor, layout: Layout) -> HMC:

@@ -54,5 +54,5 @@ class Independence(Proposal):
     def traits(self, dim: int) -> Traits:
         return Traits(5)
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return reach_of(self.distribution)

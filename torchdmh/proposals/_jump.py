@@ -92,7 +92,7 @@ class Jump(Proposal):
     def traits(self, dim: int) -> Traits:
         return Traits(2 / _JUMP_SHARE)
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return "real"
 
 

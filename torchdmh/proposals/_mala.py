@@ -86,7 +86,7 @@ class MALA(Gaussian):
     def traits(self, dim: int) -> Traits:
         return Traits(3 * dim ** (1 / 3), noise=self._noise_factor)
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return "real"
 
     def with_scale(self, step: float, scale_tril: Tensor) -> MALA:

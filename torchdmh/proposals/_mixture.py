@@ -107,7 +107,11 @@ class Mixture(Proposal):
         slowest = max(traits.mixing_time for traits in each) / max(self._shares.tolist())
         return Traits(slowest, sum(traits.evaluations for traits in each), each[0].noise)
 
-    def reach(self, position: Tensor, target: Target) -> list[Reach]:
+    def where_it_moves(self, position: Tensor, target: Target) -> list[Reach]:
         used = zip(self.proposals, self._shares.tolist(), strict=True)
-        each = (each_coordinate(x.reach(position, target), position) for x, share in used if share)
+        each = (
+            each_coordinate(x.where_it_moves(position, target), position)
+            for x, share in used
+            if share
+        )
         return [widest(kinds) for kinds in zip(*each, strict=True)]

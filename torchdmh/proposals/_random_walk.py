@@ -100,7 +100,7 @@ class RandomWalk(Gaussian):
     def traits(self, dim: int) -> Traits:
         return super().traits(dim)._replace(noise=self._noise_factor)
 
-    def reach(self, position: Tensor, target: Target) -> Reach | list[Reach]:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach | list[Reach]:
         if self._periods is None:
             return "real"
         return [period if period < math.inf else "real" for period in self._periods.tolist()]

@@ -43,7 +43,7 @@ class SingleSite(Proposal):
         site, value = (rng.uniform(2) * self._choices).long().chunk(2, 1)
         return site, self._values.take(value)
 
-    def reach(self, position: Tensor, target: Target) -> Reach:
+    def where_it_moves(self, position: Tensor, target: Target) -> Reach:
         return "discrete"
 
     def for_run(self, start: Tensor, layout: Layout) -> SingleSite:
