@@ -10,7 +10,7 @@ from torch import nn
 import torchdmh as dmh
 
 from .helpers import randn
-from .test_sampler import make, train
+from .training.test_sampler import make, train
 
 
 def two_modes(x):

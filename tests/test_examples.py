@@ -84,10 +84,10 @@ def test_the_wavefunction_reaches_the_ground_state():
 def test_the_detached_local_energy_gives_the_whole_gradient():
     torch.manual_seed(0)
     model = ground_state.Wavefunction(6)
-    (exact,) = torch.autograd.grad(ground_state.exact_energy(model, 1.0), model.hidden.bias)
+    (exact,) = torch.autograd.grad(ground_state.exact_energy(model, 1.0), model.hidden.weight)
     chains = dmh.sample(model, torch.ones(512, 6), 200, proposal=dmh.SingleSite([-1, 1]), seed=0)
     f = lambda spins: ground_state.local_energy(model, spins, 1.0)
-    found = chains.gradient(f, model.hidden.bias, estimator="score")
+    found = chains.gradient(f, model.hidden.weight, estimator="score")
     assert_matches(found, exact, 0.1 * exact.abs().max())
 
 
@@ -98,5 +98,5 @@ def test_the_boltzmann_machine_beats_independent_pixels():
 
 
 def test_the_pair_potential_is_found_again():
-    heights = pair_potential.fit(pair_potential.observe(90), iterations=50)
+    heights = pair_potential.fit(pair_potential.observe(90), iterations=80)
     assert heights.tolist() == pytest.approx(pair_potential.TRUTH, abs=0.2)

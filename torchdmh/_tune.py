@@ -93,7 +93,7 @@ def tune(
     check_count("num_iterations", num_iterations)
     given = proposal and without_jump(proposal)
     if given is not None and (type(given) is not RandomWalk or given.period is not None):
-        raise TypeError(f"tune fits a plain RandomWalk with no period, but got {proposal!r}.")
+        raise TypeError(f"tune fits a RandomWalk with no period, but proposal is {proposal!r}.")
     if num_steps is None:
         num_steps = math.ceil(_TRANSITIONS_PER_ITERATION / len(flatten_init(init)[1]))
     settings = Settings(num_steps, warmup, given, compile=compile, progress=progress)

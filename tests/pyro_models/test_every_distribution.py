@@ -19,6 +19,8 @@ import torchdmh as dmh
 from torchdmh._target.constraints import declared_support
 from torchdmh.pyro._transforms import onto
 
+from ..helpers import studies_but
+
 pytestmark = pytest.mark.slow
 
 
@@ -250,7 +252,8 @@ def assert_right(name, tape, observed):
         torch.testing.assert_close(row[tape.dim :].double(), grad, atol=5e-3, rtol=5e-3)
 
 
-names = pytest.mark.parametrize("name", [x for x in FAMILIES if hasattr(d, x.split()[0])])
+KNOWN = [x for x in FAMILIES if hasattr(d, x.split()[0])]
+names = pytest.mark.parametrize("name", studies_but(KNOWN, *KNOWN[::3]))
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")

@@ -162,7 +162,8 @@ class Functional:
     def _quick(self, windows: Tensor, *rows: Tensor) -> tuple[Tensor]:
         model = self.run.density.model
         value = self._raw(model.quick_decode or model.decode, windows, *rows)
-        return (self._flat(value, windows.shape[0]).detach().double().contiguous(),)
+        flat = self._flat(value, windows.shape[0])
+        return ((flat.detach() if flat.requires_grad else flat).double().contiguous(),)
 
     def with_graph(self, rows: slice) -> Tensor:
         """One chunk of the distinct windows. Its values are kept, to be evaluated only once."""
