@@ -8,7 +8,7 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-_JITTER, _CACHED_NUMBERS = 1e-8, 1 << 18
+_JITTER, _CACHED_NUMBERS, _FEW_OUTPUTS = 1e-8, 1 << 19, 4
 
 
 class Degree(Enum):
@@ -48,6 +48,10 @@ class Fields:
             if outputs > dim:
                 pairs = (x[:, :, None] * v[:, None]).flatten(1)
                 out += pairs @ linear.transpose(1, 2).flatten(0, 1)
+            elif outputs > _FEW_OUTPUTS:
+                # With the rows last, the sum runs over whole rows.
+                fields = (linear.flatten(1).T @ x.T).view(outputs, dim, -1)
+                out += fields.mul_(v.T.contiguous()).sum(1).T
             else:
                 out += (x @ linear.flatten(1)).view(-1, outputs, dim).mul_(v[:, None]).sum(2)
         return product
