@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine.inspection import axes_of, within_periods
 from .._engine.progress import Progress
-from .._engine.run import axes_of, first_chain_of, within_periods
+from .._engine.run import first_chain_of
 from .._errors import check_count, name_chains, warn
 from .._estimators.guards.proposals import uses_parameters
 from .._kernels.records import Outcome, Purpose

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,21 +10,19 @@ import torch
 from torch import Tensor
 
 from .._errors import Warner, check_choice, check_count, warn
-from .._kernels.records import Outcome, Tape
+from .._kernels.records import Tape
 from .._target.autocast import outside_autocast
-from .._target.axes import Axes, check_reach, wrapped
-from .._target.checks import Fingerprint, agree, changed_error, mixing_error
+from .._target.axes import Axes
+from .._target.checks import Fingerprint, changed_error
 from .._target.density import Density, Model
 from .._target.distributions import install
 from .._target.layout import Context, flatten_init
 from .._target.modes import exact_mode, refuse_transforms
-from ..proposals import Proposal, RandomWalk, Target
-from ..proposals._base import each_coordinate
-from ..proposals._parts import is_ours
+from ..proposals import Proposal, RandomWalk
 from . import health, memory, speculation
+from .inspection import FINGERPRINT_ROWS, axes_of, fingerprint_of, wrap_start
 from .primal import Start, Stepper
 from .progress import Progress
-from .rows import spread
 from .trust import Verdict
 from .vigil import Vigil
 from .warmup.effort import Effort
@@ -35,7 +32,7 @@ from .warmup.tuning import Family, Tuning
 
 # Counted nanoseconds, beside which the checks of the draws cost nothing.
 _LONG_RUN = 5e7
-_FINGERPRINT_ROWS, _CALLS_FOR_FINGERPRINT = 16, 2
+_CALLS_FOR_FINGERPRINT = 2
 
 
 @dataclass(frozen=True)
@@ -158,67 +155,6 @@ def fixed_proposal(given: Proposal | None, density: Density) -> Proposal:
     return family.member(family.standard(torch.ones_like(density.start[0])), density)
 
 
-def axes_of(proposal: Proposal, density: Density) -> Axes:
-    start, context = density.start, density.context
-    with density.steady:
-        found = proposal.where_it_moves(
-            start, Target(density.evaluate, context.tensors, context.keys)
-        )
-    check_reach(reaches := each_coordinate(found, start), density.layout.size)
-    if density.layout.dtypes is not None:
-        pairs = zip(reaches, density.layout.is_real(start), strict=True)
-        reaches = [x if real or x in ("fixed", "swapped") else "discrete" for x, real in pairs]
-    return Axes(reaches, start)
-
-
-def within_periods(
-    density: Density, function: Callable[[Tensor], Tensor], values: Tensor
-) -> tuple[Tensor, Tensor] | None:
-    """The start after wrapping, if that moves it, and ``function`` there. It must be the same."""
-    periods = density.axes.periods
-    if periods is None or torch.equal(inside := wrapped(density.start, periods), density.start):
-        return None
-    with torch.enable_grad():
-        there = function(inside).detach()
-    if not agree(values, there):
-        raise ValueError(
-            "The chains start outside [0, period), where the proposal keeps them, and the density "
-            "is not the same one period away. Start inside, and write it for that range."
-        )
-    return inside, there
-
-
-def _wrap_start(density: Density, log_prob: Tensor) -> Tensor:
-    """Brings periodic coordinates into their period, and returns the log density there."""
-    inside = within_periods(density, lambda x: density(x, *density.context.tensors), log_prob)
-    if inside is None:
-        return log_prob
-    density.start.copy_(inside[0])
-    return inside[1]
-
-
-def _fingerprint(stepper: Stepper, tape: Tape) -> Fingerprint:
-    density = stepper.density
-    move = spread(tape.outcome.numel(), _FINGERPRINT_ROWS, tape.states.device)
-    chain, step = move // tape.steps, move % tape.steps
-    # Proposals reach further than states do, but far out a density may be all rounding error.
-    usable = (tape.outcome[chain, step] <= Outcome.ACCEPTED) & (tape.log_ratio[chain, step] > -50)
-    position = torch.cat([tape.states[chain, step + 1], tape.proposals[chain, step][usable]])
-    chain_ids = tape.chain_ids[torch.cat([chain, chain[usable]])]
-    fingerprint = Fingerprint.take(
-        "log_prob", density.of_chains, position[:, : tape.dim].contiguous(), chain_ids
-    )
-    taped = torch.cat([tape.log_prob[chain, step + 1], tape.proposed_log_prob[chain, step][usable]])
-    if not agree(fingerprint.values, taped):
-        if is_ours(stepper.proposal):
-            raise mixing_error("log_prob", "it now gives other values than it did during the run")
-        raise ValueError(
-            f"{type(stepper.proposal).__name__} returned a log_prob that is not that of its "
-            "position, or log_prob does not treat each row on its own. Return target(position)."
-        )
-    return fingerprint
-
-
 def _sample(stepper: Stepper, start: Start, steps: int, settings: Settings) -> Tape:
     with Progress(settings.progress, "sampling", steps) as progress:
         return stepper.run(start, steps, progress)
@@ -287,7 +223,7 @@ def _simulate(
         density.axes = Axes(known, position) if known else axes_of(template, density)
         # A period may be changed between calls, as a box is.
         turn.reaches = density.axes.reaches if density.axes.periods is None else None
-        at_start = _wrap_start(density, at_start)
+        at_start = wrap_start(density, at_start)
         if turn.due:
             density.check_rowwise()
         density.eager_cost = turn.cost = turn.cost or density.eager_cost
@@ -305,10 +241,11 @@ def _simulate(
             settings, stepper, tape = _sample_warm(warmup := Warmup(ensemble, effort), settings)
             family, tuning, verdict = ensemble.family, ensemble.tuning, warmup.final_verdict()
 
-        # Draws that have been evaluated already serve as a fingerprint, unless they are many.
-        reuse = warm and chains * turn.cost.row <= _CALLS_FOR_FINGERPRINT * turn.cost.call
+        # Warm states, evaluated already, serve as a fingerprint, unless they are few or costly.
+        reuse = warm and chains >= FINGERPRINT_ROWS
+        reuse &= chains * turn.cost.row <= _CALLS_FOR_FINGERPRINT * turn.cost.call
         if turn.due or not reuse:
-            fingerprint = _fingerprint(stepper, tape)
+            fingerprint = fingerprint_of(stepper, tape)
         if reuse:
             inputs = position, start.chain_ids
             fingerprint = Fingerprint("log_prob", density.of_chains, inputs, at_start.clone())

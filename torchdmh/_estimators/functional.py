@@ -63,8 +63,7 @@ class Functional:
                 f"{run.settings.num_steps}."
             )
         self.windows = Windows.of(run, lag)
-        self.subject = identity(f), lag
-        with run.vigil.turn("f", self.subject) as turn:
+        with run.vigil.turn("f", identity(f), lag) as turn:
             self.is_checked = turn.due
             if turn.due:
                 self._take_fingerprint()
@@ -272,7 +271,7 @@ class _Then(Functional):
         self._inner, self._transform = inner, transform
         self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
         self._probe, self._probed = inner._probe, transform(inner._probed.double())
-        self.moves, self.subject = inner.moves, inner.subject
+        self.moves = inner.moves
         self.layout, self.dtype = Layout(None, (self._probed.shape[1:],)), inner.dtype
         self.has_f, self.decoded_moves = inner.has_f, inner.decoded_moves
         extra = 3 * self.layout.size

@@ -112,7 +112,7 @@ class Proposal(ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # What a parent knew of its own moves need not hold for new ones.
+        # A parent's limits are safe to assume of new moves, but not that they reach everywhere.
         if is_stale(cls, "where_it_moves"):
             inherited = cls.where_it_moves
 
@@ -120,7 +120,7 @@ class Proposal(ABC):
                 self: Any, position: Tensor, target: Target
             ) -> Reach | Sequence[Reach]:
                 kinds = each_coordinate(inherited(self, position, target), position)
-                return ["discrete" if kind == "discrete" else "unknown" for kind in kinds]
+                return ["unknown" if kind == "real" else kind for kind in kinds]
 
             cls.where_it_moves = where_it_moves  # type: ignore[method-assign]
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import torch
@@ -27,77 +26,10 @@ from ._base import (
     each_coordinate,
 )
 from ._mixture import Mixture
+from ._place import Place, locate
 from ._random import Random
 
 Part = str | int | slice | Iterable[str] | Iterable[int] | Tensor | None
-
-
-@dataclass(frozen=True)
-class _Place:
-    """Where a part lies in a row, and how its own proposal sees it."""
-
-    columns: Tensor
-    span: slice | None  # the same, if they are consecutive
-    layout: Layout
-    dtype: torch.dtype
-
-    @property
-    def runs(self) -> Tensor:
-        return self.columns.view(-1, self.layout.size)
-
-
-def _indices(part: Any, dim: int) -> list[int]:
-    if part is None or isinstance(part, slice):
-        return list(range(dim)[part or slice(None)])
-    if not all(isinstance(x, numbers.Integral) and -dim <= int(x) < dim for x in part) or any(
-        isinstance(x, bool) for x in part
-    ):
-        raise ValueError(
-            f"part must be keys, or indices into the state's {dim} flat coordinates, but it is "
-            f"{part!r}. For a mask, pass mask.flatten().nonzero()."
-        )
-    return [int(index) % dim for index in part]
-
-
-def _locate(part: Any, size: int | None, start: Tensor, layout: Layout) -> _Place:
-    keys, entries = layout.keys or (), range(len(layout.shapes))
-    by_key = isinstance(part, list) and any(isinstance(key, str) for key in part)
-    if by_key and not set(part) <= set(keys):
-        has = f"the keys {list(keys)}" if keys else "no keys, so give flat indices"
-        raise ValueError(f"part is {part!r}, but the state has {has}.")
-    columns = (
-        [i for k in part for i in layout.columns(k)] if by_key else _indices(part, layout.size)
-    )
-    if not columns or len(set(columns)) < len(columns):
-        raise ValueError(f"part must name some coordinates, each once, but it is {part!r}.")
-    if size is not None and len(columns) % size:
-        raise ValueError(f"size={size} does not divide the part's {len(columns)} coordinates.")
-
-    dtypes = layout.dtypes or (None,) * len(entries)
-    kinds: set[torch.dtype | None] = {None}
-    if layout.dtypes is not None:
-        each = [dtypes[entry] for entry in entries for _ in range(layout.sizes[entry])]
-        kinds = {each[column] for column in columns}
-    own = Layout(None, (torch.Size([size or len(columns)]),), None, layout.whole or layout)
-    if size is None and (by_key or part is None):
-        chosen = [keys.index(key) for key in part] if by_key else entries
-        own = replace(
-            own,
-            keys=tuple(part) if by_key else layout.keys,
-            shapes=tuple(layout.shapes[entry] for entry in chosen),
-            dtypes=tuple(dtypes[entry] for entry in chosen) if len(kinds) > 1 else None,
-        )
-    elif len(kinds) > 1:
-        raise TypeError(
-            f"part={part!r} spans entries of different dtypes. Give each its own Block."
-        )
-    span = slice(columns[0], columns[-1] + 1)
-    return _Place(
-        torch.tensor(columns, device=start.device),
-        span if size is None and columns == list(range(span.start, span.stop)) else None,
-        own,
-        (kinds.pop() if len(kinds) == 1 else None) or start.dtype,
-    )
 
 
 @dataclass
@@ -106,7 +38,7 @@ class _Within(Target):
 
     outer: Target
     states: Tensor
-    place: _Place
+    place: Place
     run: Tensor | None  # (batch,): which of the part's runs each row moves
     other: Tensor | None = None  # the primal's states
     # The part's last position and its version, and the whole point there.
@@ -181,7 +113,7 @@ class Block(Proposal):
             coordinates, such as one particle. Coupled chains pick the same run.
     """
 
-    _place: _Place | None = None
+    _place: Place | None = None
 
     def __init__(self, proposal: Proposal, part: Part = None, *, size: int | None = None) -> None:
         if not isinstance(proposal, Proposal):
@@ -235,7 +167,7 @@ class Block(Proposal):
     def for_run(self, start: Tensor, layout: Layout) -> Proposal:
         if (spread := self._spread()) is not self:
             return spread.for_run(start, layout)
-        place = _locate(self.part, self.size, start, layout)
+        place = locate(self.part, self.size, start, layout)
         own = start[:, place.columns].to(place.dtype).reshape(-1, place.layout.size)
         frozen = self._around(self.proposal.for_run(own, place.layout))
         frozen._place = place
