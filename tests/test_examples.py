@@ -21,6 +21,7 @@ from .helpers import assert_matches, mean_and_error
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.study
 def test_the_energy_model_learns_the_histogram_with_exact_gradients():
     model = energy.train(iterations=150)
     histogram = energy.exact_histogram(model)
@@ -48,6 +49,7 @@ def test_gradient_ascent_finds_the_ising_peak():
     assert ising.ascend(6, steps=250)[-1] == pytest.approx(peak.item(), abs=0.06)
 
 
+@pytest.mark.study
 def test_the_autoencoder_learns_by_each_objective():
     images, held_out = digits.load()
     assert (images.shape, held_out.shape) == ((1500, 64), (297, 64))

@@ -4,7 +4,7 @@ import torch
 import torchdmh as dmh
 from torchdmh.examples import tuning
 
-from .helpers import F64, gaussian, study, zeros
+from .helpers import F64, gaussian, zeros
 
 BEST = 1.7075 * torch.linalg.cholesky(torch.tensor([[1, 0.5], [0.5, 1]], dtype=F64))
 
@@ -12,8 +12,9 @@ BEST = 1.7075 * torch.linalg.cholesky(torch.tensor([[1, 0.5], [0.5, 1]], dtype=F
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least"),
-    [("Gaussian", 128_000), study("dual moon", 48_000), study("Rosenbrock", 24_000)],
+    [("Gaussian", 128_000), ("dual moon", 48_000), ("Rosenbrock", 24_000)],
 )
+@pytest.mark.study
 def test_reaches_the_ess_within_two_million_transitions(name, least):
     walk = tuning.fit(tuning.TARGETS[name])
     assert walk.history.transitions <= 2_000_000

@@ -13,7 +13,16 @@ from torchdmh._estimators.control.basis import Basis, Degree
 from torchdmh._target.cost import Cost
 from torchdmh.proposals import Move
 
-from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, study, zeros
+from ..helpers import (
+    F64,
+    assert_matches,
+    gaussian,
+    mean_and_error,
+    parameter,
+    randn,
+    studies_but,
+    zeros,
+)
 
 AXIS = torch.linspace(-9, 9, 301, dtype=F64)
 GRID = torch.cartesian_prod(AXIS, AXIS)
@@ -62,7 +71,7 @@ PROPOSALS = {
 }
 
 
-@pytest.mark.parametrize("name", PROPOSALS)
+@pytest.mark.parametrize("name", studies_but(PROPOSALS, *list(PROPOSALS)[:2]))
 def test_every_proposal_and_estimator_against_quadrature(name):
     theta, exact = bent_problem(torch.float32)
     chains = dmh.sample(bent(theta), torch.zeros(192, 2), 150, proposal=PROPOSALS[name], seed=0)
@@ -99,9 +108,8 @@ def test_unbiased_where_a_fit_on_the_same_draws_would_not_be(estimator):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("estimator", "chains", "steps"), [("dmh", 96, 40), study("score", 4, 400)]
-)
+@pytest.mark.parametrize(("estimator", "chains", "steps"), [("dmh", 96, 40), ("score", 4, 400)])
+@pytest.mark.study
 def test_intervals_cover(estimator, chains, steps):
     theta, exact = bent_problem()
     covered = []

@@ -42,6 +42,7 @@ def test_a_lag_counts_draws():
     assert_matches(chains.gradient(lambda a, b: a**2 * b, theta, lag=1), exact, 0.02 * exact)
 
 
+@pytest.mark.study
 def test_a_finite_horizon_averages_the_draws_alone():
     theta, scale = parameter(0.4), parameter(1.5)
     grid, laws, _ = state_laws(skewed(theta), -2.0, scale, 7)

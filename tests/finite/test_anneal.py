@@ -14,7 +14,7 @@ from torchdmh._annealing import alternatives, bound
 from torchdmh._target.cost import Cost
 from torchdmh.examples import ising
 
-from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, study, zeros
+from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, zeros
 from .reference import PROPOSALS, Sampled, after, normal_nodes, skewed
 
 STANDARD = dist.Normal(zeros(), 1.0)
@@ -269,9 +269,8 @@ def test_checkpoints_along_time_change_nothing(monkeypatch, proposal):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("steps", "kind"), [study(4, dmh.MALA), (16, dmh.MALA), study(16, dmh.RandomWalk)]
-)
+@pytest.mark.parametrize(("steps", "kind"), [(4, dmh.MALA), (16, dmh.MALA), (16, dmh.RandomWalk)])
+@pytest.mark.study
 def test_compiling_changes_nothing(monkeypatch, recwarn, steps, kind):
     def grads(compile, seed):
         torch.manual_seed(seed)

@@ -121,7 +121,7 @@ def test_the_generic_coupling_is_maximal():
     assert_matches(mean_and_error(met), 2.5 * 3 / 3.5**2, 0.004)
 
 
-@every
+@pytest.mark.parametrize("name", studies_but(PROPOSALS, *(x for x in PROPOSALS if "," not in x)))
 def test_exact_gradient_on_a_non_gaussian_target(name):
     theta = parameter(0.3)
     chains = dmh.sample(

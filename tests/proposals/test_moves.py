@@ -341,3 +341,16 @@ def test_annealing_around_a_period_needs_a_base_that_fits_it():
     assert_matches(found, 2 * (2 * math.pi * torch.ones(()).i0()).log(), 0.012)
     with pytest.raises(ValueError, match="one period away"):
         dmh.anneal(log_prob, Normal(zeros(2), 2.0), 10, proposal=walk, seed=0)
+
+
+def test_a_dict_state_is_still_a_flat_tensor_to_a_distribution_s_function():
+    def langevin(x):
+        slope = torch.func.grad(lambda x: gaussian()(x).sum())(x)
+        return Normal(x + slope / 2, 1.0)
+
+    log_prob = lambda x: gaussian()(x["a"]) + gaussian()(x["b"])
+    options = {"warmup": 5, "proposal": FromDistribution(langevin), "seed": 0}
+    keyed = dmh.sample(log_prob, {"a": zeros(8, 2), "b": zeros(8)}, 10, **options)
+    assert torch.equal(
+        keyed.draws["b"], dmh.sample(gaussian(), zeros(8, 3), 10, **options).draws[..., 2]
+    )

@@ -262,7 +262,7 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("name", SAME)
+@pytest.mark.parametrize("name", studies_but(SAME, *list(SAME)[::3]))
 def test_a_handler_gives_the_plain_model_s_answer(name):
     factors = {"belief": "prior"} if SAME[name] is flat_prior_and_factor else None
     report = dmh.pyro.sensitivity(SAME[name], f=lambda s: {"a": s["a"]}, factors=factors, **SMALL)

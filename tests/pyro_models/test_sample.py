@@ -174,6 +174,7 @@ def test_sequential_plates_and_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_compiled_models_give_the_same_answers():
     def estimate(compile):
         report = dmh.pyro.sensitivity(

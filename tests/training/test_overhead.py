@@ -90,3 +90,13 @@ def test_costly_alternatives_are_mentioned_once_if_the_score_would_do():
     assert "estimator='score'" in message
     assert not warnings_of(make(log_prob, 128, 3, scale=0.15), per_chain=True)
     assert not warnings_of(make(log_prob, 128, 50))
+
+
+def test_control_variates_serve_only_a_call_that_is_long_enough_to_pay_for_their_checks():
+    def control(steps):
+        chains = make(gaussian(parameter(0.0)), 256, steps)()
+        chains.expectation(estimator="score").backward()
+        return chains.summary().control
+
+    assert "double the time" in control(5)
+    assert control(2000) == "degree 1"
