@@ -40,7 +40,7 @@ def main() -> None:
         "Independence(Normal(0, 1.1))": (dmh.Independence(Normal(0 * one, 1.1 * one)), 1000),
         "FromDistribution(Normal(x, 0.238))": (
             dmh.FromDistribution(lambda x: Normal(x, 0.238)),
-            10,
+            300,
         ),
     }
     with warnings.catch_warnings():
