@@ -14,7 +14,7 @@ git clone --quiet "$root" "$work/clone"
 "$python" -m build --outdir "$work/dist" "$work/clone" >"$work/build.log" 2>&1 ||
     { cat "$work/build.log"; exit 1; }
 wheel=$(echo "$work"/dist/*.whl)
-cp -r "$work/clone/tests" "$work/clone/setup.cfg" "$work"
+cp -r "$work/clone/tests" "$work/clone/docs" "$work/clone/setup.cfg" "$work"
 cd "$work"
 
 install() {
