@@ -1,7 +1,10 @@
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchdmh as dmh
+from torchdmh._estimators.batches import Groups
 
 from ..helpers import assert_matches, gaussian, parameter, randn, zeros
 
@@ -85,3 +88,22 @@ def test_the_score_refuses_what_it_cannot_do(options, call, message):
     chains = dmh.sample(gaussian(parameter(0.0)), zeros(16), 20, seed=0, **options)
     with pytest.raises(ValueError, match=message):
         call(chains)
+
+
+@given(
+    sizes=st.lists(st.integers(1, 9), min_size=1, max_size=4),
+    draws=st.integers(1, 20),
+    thin=st.integers(1, 3),
+    bundles=st.integers(1, 9),
+    batches=st.integers(1, 5),
+    end_to_end=st.booleans(),
+)
+def test_each_group_has_the_share_of_the_draws_that_fall_in_it(
+    sizes, draws, thin, bundles, batches, end_to_end
+):
+    rank = torch.cat([torch.arange(size) for size in sizes])
+    size = torch.tensor(sizes).repeat_interleave(torch.tensor(sizes))
+    groups = Groups(rank, size, 5, draws, thin, bundles, batches, end_to_end)
+    places = torch.cartesian_prod(torch.arange(len(rank)), 5 + thin * torch.arange(draws))
+    counts = groups.of_places(*places.T).bincount(minlength=len(groups))
+    assert torch.equal(groups.shares, counts.double() / len(places))

@@ -12,8 +12,10 @@ from torch import Tensor
 from .._errors import name_chains
 from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
+from .._target.cost import PASSES_FOR_GRADIENT
 from .._target.density import Density, infinite_density_error
 from ..proposals import Point, Proposal, Target, Traits
+from ..proposals._base import copied
 from ..proposals._fused import fused, single_site
 from ..proposals._layers import Layers
 from ..proposals._parts import is_ours
@@ -25,7 +27,6 @@ from .rows import submit, to_rows
 # Ctrl-C is only seen between native calls.
 _ELEMENTS_PER_DRAW = 1 << 22
 _CALLS_BEFORE_REPLANNING, _CALLS_PER_REPORT = 64, 256
-_PASSES_WITH_GRADIENT = 3
 
 
 @dataclass(frozen=True)
@@ -138,11 +139,11 @@ class Stepper:
         return not isinstance(self.in_python, Layers) and not is_ours(self.proposal, "couple")
 
     def point(self, rows: Tensor, log_prob: Tensor) -> Point:
-        """Of a tape's rows. A proposal of the user's gets copies, which it may change in place."""
+        """Of a tape's rows, which no proposal can then change."""
         dim = self.density.layout.size
         position, *grad = rows.split(dim, 1) if rows.shape[1] > dim else (rows,)
         point = Point(position, log_prob, *grad)
-        return Point(*(x.clone() for x in point if x is not None)) if self._may_write else point
+        return copied(point) if self._may_write else point
 
     def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
         memory.keep_heap()
@@ -164,13 +165,15 @@ class Stepper:
             raise infinite_density_error(f"a proposal of {chains}")
         return tape
 
+    @property
+    def passes(self) -> float:
+        """Of the density, in one transition."""
+        return self.traits.evaluations * (PASSES_FOR_GRADIENT if self.proposal.needs_grad else 1)
+
     def step_cost(self, rows: int) -> float:
         """Counted nanoseconds for one transition of this many rows."""
         cost = self.density.cost
-        passes = self.traits.evaluations * (
-            _PASSES_WITH_GRADIENT if self.proposal.needs_grad else 1
-        )
-        return passes * (cost.call + rows * cost.row)
+        return self.passes * (cost.call + rows * cost.row)
 
     def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
         primal = _primal(tape, Fused(), [[0, -1, -1, -1]], cursor)

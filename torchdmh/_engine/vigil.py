@@ -15,7 +15,7 @@ from typing import Any
 from .._target.axes import Reach
 from .._target.cost import Cost
 
-_FIRST_CALLS, _MOST_SUBJECTS, _DEEPEST = 2, 256, 3
+_MOST_SUBJECTS, _DEEPEST = 256, 3
 
 
 @dataclass
@@ -28,7 +28,8 @@ class Turn:
 
     @property
     def due(self) -> bool:
-        return self.number <= _FIRST_CALLS or self.number & (self.number - 1) == 0
+        """On turns 1, 2, 4, 8 and so on."""
+        return self.number & (self.number - 1) == 0
 
 
 class Vigil:

@@ -113,5 +113,10 @@ class Groups:
     def shares(self) -> Tensor:
         """``(groups,)``: each group's share of the draws."""
         chain, draw = (torch.arange(n).to(self.rank) for n in (len(self.rank), self.draws))
-        counts = self._of_draws(chain[:, None], draw).view(-1).bincount(minlength=len(self))
+        if self.end_to_end:
+            counts = self._of_draws(chain[:, None], draw).view(-1).bincount(minlength=len(self))
+        else:
+            chains = (self.rank * self.bundles // self.size).bincount(minlength=self.bundles)
+            draws = (draw * self.batches // self.draws).bincount(minlength=self.batches)
+            counts = chains.outer(draws).view(-1)
         return counts.double() / counts.sum()

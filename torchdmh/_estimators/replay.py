@@ -23,7 +23,7 @@ from .._target.cost import Cost
 from .._target.density import Density
 from .._target.rebuilding import Rebuilder
 from ..proposals import Point, Proposal, Random, Target
-from ..proposals._base import check_move
+from ..proposals._base import check_move, copied
 from ..proposals._parts import is_ours
 from .branches import LOWEST_LOG_RATIO, Branches
 from .functional import chunks
@@ -102,10 +102,7 @@ class Transitions:
         rng = Random(tape.seed, tape.chain_ids, steps, self._tag)._scoring()
         if not self._all_usable[step]:
             target = _Detour(target, usable, self.state(step))
-        # A proposal of the user's may change its argument in place.
-        own = (
-            current if is_ours(proposal) else Point(*(x.clone() for x in current if x is not None))
-        )
+        own = current if is_ours(proposal) else copied(current)
         point, correction = check_move(proposal, proposal.propose(own, target, rng), own.position)
         log_ratio = point.log_prob - current.log_prob
         log_ratio = log_ratio if correction is None else log_ratio + correction

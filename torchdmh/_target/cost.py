@@ -25,6 +25,7 @@ _PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05,
 _CACHE_BYTES, _WIDEST_POOL = 32 << 20, 4096
 _WORTH_SHARING = 80_000
 _ACCELERATOR_FACTOR = 16
+PASSES_FOR_GRADIENT = 3  # what a value with its gradient costs, in calls for the value alone
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:

@@ -238,10 +238,13 @@ class Density:
 
     def in_chunks(self, position: Tensor, chain_ids: Tensor, *, grad: bool = False) -> Rows:
         """``(log density,)``, with its gradient if asked, on any number of rows and eagerly."""
-        function, size = self.value_and_grad if grad else self._value, self.eager_cost.chunk_rows
-        pieces = zip(position.split(size), chain_ids.split(size), strict=True)
-        results = [function(rows, *self.rows(ids)) for rows, ids in pieces]
-        return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
+        function = self.value_and_grad if grad else self._value
+        return self.by_chunks(lambda x, ids: function(x, *self.rows(ids)), position, chain_ids)
+
+    def by_chunks(self, function: Callable[..., Rows], *inputs: Tensor) -> Rows:
+        """Calls a function that costs about what the density does, on few enough rows at a time."""
+        pieces = zip(*(x.split(self.eager_cost.chunk_rows) for x in inputs), strict=True)
+        return tuple(map(torch.cat, zip(*(function(*piece) for piece in pieces), strict=True)))
 
     @property
     def evaluate(self) -> Callable[..., Rows]:

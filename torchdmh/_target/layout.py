@@ -58,6 +58,11 @@ class Layout:
     def size(self) -> int:
         return sum(self.sizes)
 
+    @property
+    def mixes_kinds(self) -> bool:
+        """Whether there are both real entries and others."""
+        return self.dtypes is not None and None in self.dtypes
+
     def flatten(self, value: Any) -> Tensor:
         """``(batch, *event)`` to ``(batch, size)``."""
         if self.keys is None:

@@ -209,9 +209,14 @@ def select(point: Point, rows: Tensor) -> Point:
     return Point(*(field.index_select(0, rows) for field in point if field is not None))
 
 
+def copied(point: Point) -> Point:
+    """For a proposal of the user's, which may change its argument in place."""
+    return Point(*(field.clone() for field in point if field is not None))
+
+
 def check_one_kind(proposal: Proposal, layout: Layout) -> None:
     """For a proposal that treats every coordinate alike."""
-    if layout.dtypes is not None and None in layout.dtypes:
+    if layout.mixes_kinds:
         raise TypeError(
             f"{type(proposal).__name__} treats all coordinates alike, but the entries "
             f"{list(layout.keys or ())} mix integers and reals. Give each kind a Block of its own, "

@@ -164,8 +164,8 @@ class Gaussian(Proposal):
 
     def _check_states(self, start: Tensor, layout: Layout) -> None:
         name = type(self).__name__
-        if layout.dtypes is not None and None in layout.dtypes:
-            pairs = list(zip(layout.keys or (), layout.dtypes, strict=True))
+        if layout.mixes_kinds:
+            pairs = list(zip(layout.keys or (), layout.dtypes or (), strict=True))
             real, whole = ([k for k, x in pairs if (x is None) == kind] for kind in (True, False))
             raise TypeError(
                 f"{name} moves real entries only, but {whole} are not. Give each kind its own "

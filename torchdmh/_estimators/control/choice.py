@@ -17,6 +17,7 @@ from ..._engine.rows import spread
 from ..._engine.run import Run
 from ..._engine.speculation import best_size
 from ..._errors import first_line
+from ..._target.cost import PASSES_FOR_GRADIENT
 from ..._target.stand_ins import StandIns, multipliers
 from ...proposals._fused import walk_factor
 from ..functional import Functional
@@ -25,7 +26,7 @@ from ..method import Method
 from .basis import Degree
 from .fit import Regression, values_at
 from .folds import Folds
-from .residual import PASSES_FOR_GRADIENT, row_cost
+from .residual import row_cost
 from .variates import Control, fit_size
 
 _WIDEST_DENSE = 40
@@ -91,8 +92,7 @@ def _plain_cost(functional: Functional, method: Method) -> float:
     """Of sampling and a gradient without control variates."""
     # Eager costs, so that compiling does not change the choice.
     run, tape = functional.run, functional.run.tape
-    cost, proposal = run.density.eager_cost, run.stepper.proposal
-    passes = run.stepper.traits.evaluations * (PASSES_FOR_GRADIENT if proposal.needs_grad else 1)
+    cost, proposal, passes = run.density.eager_cost, run.stepper.proposal, run.stepper.passes
     per_row = passes * cost.row + _PER_STEP_ELEMENT * (tape.dim + 4) / cost.factor
     nodes = best_size(cost, tape.chains, tape.dim, Start.acceptance) if walk_factor(proposal) else 1
     per_step = passes * cost.call / math.log2(1 + nodes) + tape.chains * per_row

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..._target.cost import PASSES_FOR_GRADIENT
 from ..functional import Evaluator, Functional
 from ..windows import Windows
 from .basis import Degree, Fields
@@ -15,7 +16,6 @@ from .folds import Folds
 
 # Counted nanoseconds, as in Cost.
 _PER_PRODUCT, _PER_ELEMENT = 0.08, 1.5
-PASSES_FOR_GRADIENT = 3
 
 
 def row_cost(functional: Functional, degree: Degree, outputs: int) -> float:

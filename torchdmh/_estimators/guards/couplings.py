@@ -15,10 +15,10 @@ from ..._engine.rows import spread, take_rows
 from ..._kernels.records import Outcome, Tape
 from ..._target.density import Density
 from ...proposals import Move, Point, Proposal, Random, Target, Transition
-from ...proposals._base import check_move, is_stale, owner
+from ...proposals._base import check_move, copied, is_stale, owner
 from ...proposals._parts import nested
 
-# A correct proposal passes this in one of a hundred statistics less than once in 100,000 checks.
+# A correct proposal exceeds this in one of a hundred statistics less than once in 100,000 checks.
 _MOST_ERRORS = 5.8
 _COLUMNS, _ROUNDING = 16, 1e-4
 _INHERITED_ROWS = 4096
@@ -35,9 +35,7 @@ class Bench:
     def _evaluate(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         density = self._density
         function = density.value_and_grad if self.proposal.needs_grad else density.evaluate
-        pieces = zip(*(x.split(density.eager_cost.chunk_rows) for x in inputs), strict=True)
-        results = zip(*(function(*piece) for piece in pieces), strict=True)
-        return tuple(map(torch.cat, results))[: 1 + self.proposal.needs_grad]
+        return density.by_chunks(function, *inputs)[: 1 + self.proposal.needs_grad]
 
     def rng(self, stream: int) -> Random:
         return Random(self._seed, self._rows, 0 * self._rows + stream, 0 * self._rows)
@@ -48,21 +46,17 @@ class Bench:
 
     def propose(self, current: Point, stream: int) -> Move:
         with self._density.steady:
-            move = self.proposal.propose(_copy(current), self.target, self.rng(stream))
+            move = self.proposal.propose(copied(current), self.target, self.rng(stream))
         return self._checked(move, current)
 
     def couple(self, current: Point, primal: Point, move: Move, stream: int) -> Move:
         """``move`` is the primal's, from that ``stream``."""
-        transition = Transition(_copy(primal), _copy(move.point), self.rng(stream))
+        transition = Transition(copied(primal), copied(move.point), self.rng(stream))
         with self._density.steady:
             own = self.proposal.couple(
-                _copy(current), transition, self.target, self.rng(stream + 1)
+                copied(current), transition, self.target, self.rng(stream + 1)
             )
         return self._checked(own, current)
-
-
-def _copy(point: Point) -> Point:
-    return Point(*(field.clone() for field in point if field is not None))
 
 
 def some_columns(values: Tensor) -> Tensor:
