@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,12 +21,14 @@ from .common import report, side_by_side
 from .posteriors import problem
 
 ROOT, FIRST_RELEASE = Path(__file__).parents[1], "bc79d64"
+_MOST_SECONDS = 400
 _CALL = """
-import time, torchdmh
+import signal, time, torchdmh
 from benchmarks.posteriors import problem
 from torchdmh.examples import bodyfat
+signal.alarm({limit})
 start = time.perf_counter()
-{}
+{job}
 print(time.perf_counter() - start)
 """
 _STUDY = "torchdmh.pyro.sensitivity(problem({!r}).model, seed=0, progress=False)"
@@ -45,16 +49,19 @@ PROPOSALS = [dmh.RandomWalk] * 4 + [dmh.MALA]
 
 
 def _seconds(package: Path, job: str, folder: str) -> float:
+    """Infinite for a job that outlasts the limit."""
     paths = os.pathsep.join(map(str, [package, ROOT]))
     # The first release's own benchmarks are not unpacked, so both sides run these models.
     done = subprocess.run(
-        [sys.executable, "-c", _CALL.format(job)],
+        [sys.executable, "-c", _CALL.format(limit=_MOST_SECONDS, job=job)],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "Agg"},
         capture_output=True,
         text=True,
-        check=True,
     )
+    if done.returncode == -signal.SIGALRM:
+        return math.inf
+    done.check_returncode()
     return float(done.stdout.split()[-1])
 
 
@@ -68,10 +75,13 @@ def against_the_first_release() -> None:
         build = [sys.executable, "setup.py", "build_ext", "--inplace"]
         environment = os.environ | {"TORCHDMH_NVCC": "none"}
         subprocess.run(build, cwd=old, env=environment, check=True, capture_output=True)
-        rows = []
+        rows: list[list[str | float]] = []
         for name, job in JOBS.items():
             before, now = (_seconds(package, job, folder) for package in (old, ROOT))
-            rows.append([name, before, now, before / now])
+            if math.isinf(before):
+                rows.append([name, f"over {_MOST_SECONDS}", now, f"over {_MOST_SECONDS / now:.1f}"])
+            else:
+                rows.append([name, before, now, before / now])
     report("The whole default call", ["job", f"{FIRST_RELEASE} s", "now s", "speed-up"], rows)
 
 
