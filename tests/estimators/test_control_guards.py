@@ -14,6 +14,8 @@ from torchdmh.proposals import Move
 
 from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, quadrature, zeros
 
+EITHER = dist.Categorical(torch.ones(2))
+
 
 class Scaled(torch.autograd.Function):
     """The identity, whose backward pass scales the gradient."""
@@ -94,6 +96,11 @@ HAZARDS = {
     "hook": (lambda x, t: bell(hooked(x), t), "hook"),
     "unknown operation": (lambda x, t: bell(x, t) + 0.01 * x.remainder(1), "remainder"),
 }
+
+
+def affine(base, shift, factor):
+    """Its support is said to be real, whatever the base's is."""
+    return dist.TransformedDistribution(base, dist.AffineTransform(shift, factor))
 
 
 def problem(function, dtype=F64, steps=300, **options):
@@ -225,12 +232,13 @@ def test_a_rare_state_is_left_to_the_plain_alternatives():
 
 
 @pytest.mark.parametrize("dtype", [torch.int64, F64])
-@pytest.mark.parametrize("kind", ["SingleSite", "Independence"])
+@pytest.mark.parametrize("kind", ["SingleSite", "Independence", "transformed"])
 def test_discrete_states(dtype, kind):
     theta = parameter(0.8)
     proposal = {
         "SingleSite": dmh.SingleSite([0, 1]),
         "Independence": dmh.Independence(dist.Bernoulli(0.5)),
+        "transformed": dmh.Independence(affine(dist.Bernoulli(0.5), 1, -1)),
     }[kind]
     chains = dmh.sample(lambda x: theta * x, zeros(256, dtype=dtype), 50, proposal=proposal, seed=0)
     assert_stays_off(chains, theta, "discrete", theta.sigmoid() * (-theta).sigmoid())
@@ -241,13 +249,44 @@ class Reflecting(dmh.Proposal):
         return Move(target((current.position + 2 * rng.normal()).abs()))
 
 
+class Folded(dist.Normal):
+    def rsample(self, sample_shape=()):
+        return super().rsample(sample_shape).abs()
+
+    sample = rsample
+
+
 @pytest.mark.parametrize(
-    "proposal", [Reflecting(), dmh.Independence(dist.HalfNormal(torch.tensor(2.0)))]
+    "proposal",
+    [
+        Reflecting(),
+        dmh.Independence(dist.HalfNormal(torch.tensor(2.0))),
+        dmh.Independence(affine(dist.Uniform(0.0, 1.0), 0, 7)),
+        dmh.FromDistribution(lambda x: affine(dist.Exponential(torch.ones_like(x)), 0, 1.5)),
+        dmh.FromDistribution(lambda x: Folded(torch.zeros_like(x), 2.0)),
+    ],
 )
 def test_a_proposal_that_makes_a_wall(proposal):
     chains, theta = problem(bell, proposal=proposal)
     exact = exact_slope(HAZARDS["wall"][0])
     assert_stays_off(chains, theta, "part of the space", exact, estimator="score")
+
+
+@pytest.mark.parametrize(
+    ("distribution", "reach"),
+    [
+        (dist.StudentT(3.0), "real"),
+        (dist.Gumbel(0.0, 1.0), "real"),
+        (dist.Independent(affine(dist.Laplace(torch.zeros(1), 1.0), 1, 2), 1), "real"),
+        (dist.MixtureSameFamily(EITHER, dist.Normal(torch.zeros(2), 1.0)), "real"),
+        (dist.MixtureSameFamily(EITHER, affine(dist.Poisson(torch.ones(2)), 0, 2)), "discrete"),
+        (dist.VonMises(0.0, 1.0), "unknown"),
+        (affine(dist.LogNormal(0.0, 1.0), -1, 1), "unknown"),
+        (dist.TransformedDistribution(dist.Normal(0.0, 1.0), dist.TanhTransform()), "unknown"),
+    ],
+)
+def test_only_a_known_family_is_taken_to_reach_every_state(distribution, reach):
+    assert dmh.Independence(distribution).where_it_moves(zeros(4, 1), None) == reach
 
 
 def test_a_lag():

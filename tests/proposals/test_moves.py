@@ -5,13 +5,14 @@ import math
 
 import pytest
 import torch
+from torch import distributions as dist
 from torch.distributions import Bernoulli, Categorical, Laplace, MultivariateNormal, Normal
 
 import torchdmh as dmh
 from torchdmh import Block, Exchange, FromDistribution, Mixture, RandomWalk, SingleSite
 from torchdmh.proposals._layers import Layers
 
-from ..helpers import F64, assert_matches, gaussian, parameter, randn, zeros
+from ..helpers import F64, assert_matches, gaussian, parameter, randn, study, zeros
 
 W = 0.6 * randn(6, 6).float()
 J = (W + W.T).fill_diagonal_(0) / 2
@@ -43,6 +44,14 @@ def labelled(t):
 
 def correlated(t):
     return lambda x: t * x[:, 0] - (x[:, 0] ** 2 + x[:, 1] ** 2 - x[:, 0] * x[:, 1]) / 2
+
+
+def signs(logits):
+    return dist.TransformedDistribution(Bernoulli(logits=logits), dist.AffineTransform(-1, 2))
+
+
+def shifted(base, shift):
+    return dist.TransformedDistribution(base, dist.AffineTransform(shift, 1))
 
 
 def gibbs(conditional, part=None, **options):
@@ -107,6 +116,24 @@ MOVES = {
         BITS.long(),
         FIRST,
     ),
+    "single-site Gibbs on spins of either sign": (
+        lambda t: lambda x: spins(t)(x) / 2,
+        lambda t: gibbs(lambda x: signs(t * W[0] + x @ J), size=1),
+        2 * BITS - 1,
+        FIRST,
+    ),
+    "a walk on the integers": (
+        lambda t: lambda x: t * x[:, 0] - x[:, 0] ** 2 / 4,
+        lambda t: FromDistribution(lambda x: shifted(dist.Binomial(4, 0 * x + 0.5), x - 2)),
+        torch.arange(-15, 16)[:, None],
+        FIRST,
+    ),
+    "a shifted distribution with a bounded support": (
+        plane,
+        lambda t: FromDistribution(lambda x: shifted(dist.Gamma(0 * x + 3, 1.5), x - 2)),
+        PLANE,
+        FIRST,
+    ),
     "Gaussian Gibbs": (
         correlated,
         lambda t: Mixture(
@@ -141,7 +168,9 @@ MOVES = {
         lambda x: x["z"] + x["k"],
     ),
 }
-every = pytest.mark.parametrize("name", MOVES)
+every = pytest.mark.parametrize(
+    "name", [study(name) if "shifted" in name else name for name in MOVES]
+)
 
 
 def draw(states, log_prob, chains):
@@ -159,7 +188,7 @@ def test_both_estimators_give_the_exact_gradient(name):
     init = draw(states, log_prob, 1024)
     chains = dmh.sample(log_prob, init, 200, warmup=100, proposal=proposal(t), seed=0)
     for estimator in ("dmh", "score"):
-        found = chains.gradient(f, t, estimator=estimator, control=None)
+        found = chains.gradient(f, t, estimator=estimator)
         assert_matches(found, exact, 0.035 * abs(exact))
     assert (chains._run.meeting_times > 0).all()
     chains.expectation(f, estimator="score").backward()
@@ -226,6 +255,33 @@ def test_what_no_move_changes_parts_the_targets():
     assert (chains.draws["held"] == init["held"][:, None]).all()
     for estimator in ("dmh", "score"):
         assert_matches(chains.gradient(lambda x: x["z"], t, estimator=estimator), 1.0, 0.07)
+
+
+TWO_SPECIES = {
+    "runs": Block(Exchange(), size=3),
+    "blocks": Mixture([Block(Exchange(), range(3)), Block(Exchange(), range(3, 6))]),
+    "overlapping blocks": Mixture([Block(Exchange(), [i, i + 1]) for i in (0, 3, 4, 1)]),
+    "an unused swap between them": Mixture([Block(Exchange(), size=3), Exchange()], [1, 0]),
+}
+
+
+@pytest.mark.parametrize("name", TWO_SPECIES)
+def test_each_species_keeps_its_own_count(name):
+    t, field = parameter(0.3, torch.float32), torch.tensor([1.0, 2, 0, -1, -3, -2])
+    f = lambda x: x @ field
+    sectors = [HALF[HALF[:, :3].sum(1) == count] for count in (1, 2)]
+    exact = torch.autograd.grad(sum((t * f(x)).softmax(0) @ f(x) for x in sectors) / 2, t)[0]
+    init = torch.stack([x[0] for x in sectors]).repeat(256, 1)
+    chains = dmh.sample(lambda x: t * f(x), init, 150, proposal=TWO_SPECIES[name], seed=0)
+    assert_matches(chains.gradient(f, t, estimator="score"), exact, 0.04)
+
+
+def test_counts_that_a_flip_at_the_edge_changes_do_not_part_the_targets():
+    t = parameter(0.4, torch.float32)
+    log_prob, proposal = spins(t), Mixture([Exchange(), Block(SingleSite([0, 1]), [0])])
+    exact = torch.autograd.grad(log_prob(BITS).softmax(0) @ FIRST(BITS), t)[0]
+    chains = dmh.sample(log_prob, BITS.repeat(8, 1), 300, proposal=proposal, seed=0)
+    assert_matches(chains.gradient(FIRST, t, estimator="score"), exact, 0.035 * abs(exact))
 
 
 def test_a_finite_run_is_differentiated_through_a_block_and_a_period():
@@ -354,3 +410,13 @@ def test_a_dict_state_is_still_a_flat_tensor_to_a_distribution_s_function():
     assert torch.equal(
         keyed.draws["b"], dmh.sample(gaussian(), zeros(8, 3), 10, **options).draws[..., 2]
     )
+
+
+@pytest.mark.parametrize("axes", [0, 1])
+def test_annealing_spins_of_either_sign(axes):
+    base = dist.Independent(signs(torch.zeros(6)), axes)
+    log_prob = lambda x: spins(0.4)(x) / 2
+    with pytest.raises(ValueError, match="No proposal is known"):
+        dmh.anneal(log_prob, base, 20)
+    found = dmh.anneal(log_prob, base, 20, num_chains=2000, proposal=SingleSite([-1, 1]), seed=0)
+    assert_matches(found.log_normalizer, log_prob(2 * BITS - 1).logsumexp(0), 0.03)

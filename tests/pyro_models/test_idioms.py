@@ -359,6 +359,11 @@ def moved_support():
     pyro.sample("x", dist.Uniform(0.0, 1 + pyro.sample("z", dist.Bernoulli(0.5))))
 
 
+def latent_spin():
+    sign = dist.TransformedDistribution(dist.Bernoulli(0.5), dist.transforms.AffineTransform(-1, 2))
+    pyro.sample("x", dist.Normal(pyro.sample("spin", sign), 1.0))
+
+
 def used_counts():
     rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))
     with pyro.plate("data", 2):
@@ -398,6 +403,7 @@ def decentred(wrap):
         (lambda: lambda: base(np.ma.masked_invalid([1.0, np.nan])), "'y' observes.*obs_mask"),
         (lambda: moved_support, "support of site 'x' moves with a discrete latent"),
         (lambda: lambda: spike_and_slab(9), r"\['z'\] cannot be summed out together"),
+        (lambda: latent_spin, "'spin' is a discrete latent"),
         (lambda: used_counts, "'n_unobserved'.*obs_mask.*the model uses them"),
         (lambda: masked_covariate, r"at \['y'\].*parameter loc.*nan_to_num"),
     ],

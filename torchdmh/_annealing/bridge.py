@@ -17,6 +17,7 @@ from .._target.modes import eagerly
 from .._target.playback import played_back
 from .._target.support import within_support
 from ..proposals import Point, Random, Target
+from ..proposals._families import log_prob_of
 
 
 class Ends(NamedTuple):
@@ -112,7 +113,7 @@ class Base:
         # An encoder need not run again for the very rows that it has seen.
         known = not self._by_row or rows[0] is self._context.tensors[0]
         distribution = self.whole if known else self._of(rows)
-        log_prob = distribution.log_prob(position.view(position.shape[0], *self.shape))
+        log_prob = log_prob_of(distribution, position.view(position.shape[0], *self.shape))
         return log_prob.flatten(1).sum(1) if log_prob.dim() > 1 else log_prob
 
     def log_prob(self, position: Tensor, *rows: Tensor) -> Tensor:

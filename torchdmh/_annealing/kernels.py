@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from .._engine.warmup.tuning import Family, Tuning
 from .._errors import PerformanceWarning, warn
 from .._estimators.guards.continuity import flaw
-from .._target.constraints import declared_support, innermost
+from .._target.constraints import declared_support, innermost, is_discrete
 from .._target.density import Density
 from ..proposals import MALA, Proposal, RandomWalk, SingleSite
 from ..proposals._parts import leaves
@@ -45,11 +45,12 @@ def has_slope(density: Density) -> bool:
         return False
 
 
-def _single_site(base: Distribution, support: Any) -> SingleSite:
+def _single_site(base: Distribution) -> SingleSite:
+    support = innermost(declared_support(base))
     if isinstance(support, type(torch.distributions.constraints.boolean)):
         return SingleSite([0, 1])
     low, high = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
-    if low is None or high is None or support.event_dim:
+    if low is None or high is None or support.event_dim or not support.is_discrete:
         raise ValueError(
             f"No proposal is known for draws of a {type(base).__name__}. Pass one as proposal=."
         )
@@ -58,9 +59,8 @@ def _single_site(base: Distribution, support: Any) -> SingleSite:
 
 def default_proposal(density: Density, base: Base, chain_ids: Tensor, learns: bool) -> Proposal:
     """MALA wherever it can be used, and differentiated if the run ``learns``."""
-    support = innermost(declared_support(base.whole))
-    if support is not None and support.is_discrete:
-        return _single_site(base.whole, support)
+    if is_discrete(base.whole):
+        return _single_site(base.whole)
     if not has_slope(density):
         return RandomWalk()
     if learns:

@@ -13,7 +13,7 @@ from .._target.checks import Fingerprint, agree, mixing_error
 from .._target.density import Density
 from ..proposals import Proposal, Target
 from ..proposals._base import each_coordinate
-from ..proposals._parts import is_ours
+from ..proposals._parts import is_ours, swap_pools
 from .primal import Stepper
 from .rows import spread
 
@@ -30,7 +30,7 @@ def axes_of(proposal: Proposal, density: Density) -> Axes:
     if density.layout.dtypes is not None:
         pairs = zip(reaches, density.layout.is_real(start), strict=True)
         reaches = [x if real or x in ("fixed", "swapped") else "discrete" for x, real in pairs]
-    return Axes(reaches, start)
+    return Axes(reaches, start, swap_pools(proposal, reaches))
 
 
 def within_periods(

@@ -12,7 +12,6 @@ from torch import Tensor
 from .._errors import Warner, check_choice, check_count, warn
 from .._kernels.records import Tape
 from .._target.autocast import outside_autocast
-from .._target.axes import Axes
 from .._target.checks import Fingerprint, changed_error
 from .._target.density import Density, Model
 from .._target.distributions import install
@@ -219,10 +218,10 @@ def _simulate(
         with torch.enable_grad():
             at_start = density.check_start()
         has_graph, at_start = at_start.requires_grad and not turn.due, at_start.detach()
-        known = None if turn.due else turn.reaches
-        density.axes = Axes(known, position) if known else axes_of(template, density)
+        known = None if turn.due else turn.axes
+        density.axes = known.at(position) if known else axes_of(template, density)
         # A period may be changed between calls, as a box is.
-        turn.reaches = density.axes.reaches if density.axes.periods is None else None
+        turn.axes = density.axes if density.axes.periods is None else None
         at_start = wrap_start(density, at_start)
         if turn.due:
             density.check_rowwise()

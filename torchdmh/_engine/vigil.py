@@ -7,12 +7,12 @@ depends on this schedule. What notices a changed parameter is cheap, and is not 
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._target.axes import Reach
+from .._target.axes import Axes
 from .._target.cost import Cost
 
 _MOST_SUBJECTS, _DEEPEST = 256, 3
@@ -24,7 +24,7 @@ class Turn:
 
     number: int = 1
     cost: Cost | None = None  # as it was first measured
-    reaches: Sequence[Reach] | None = None  # the proposal's, as last asked
+    axes: Axes | None = None  # as the proposal last described them
 
     @property
     def due(self) -> bool:

@@ -1,4 +1,4 @@
-"""Questions about a ``torch.distributions`` constraint, answered without reading any value."""
+"""Questions about supports and other constraints, answered without reading any value."""
 
 from __future__ import annotations
 
@@ -6,7 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints, transform_to
+from torch.distributions import (
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    constraints,
+    transform_to,
+)
 
 _SIMPLEX_TOLERANCE, _SYMMETRY_TOLERANCE = 1e-6, 1e-5
 
@@ -22,6 +28,16 @@ def declared_support(distribution: Any) -> constraints.Constraint | None:
     except (NotImplementedError, AttributeError):
         return None
     return None if support is None or is_dependent(support) else support
+
+
+def is_discrete(distribution: Any) -> bool:
+    """Also of a transformed discrete distribution, such as a spin, whose support says real."""
+    if getattr(declared_support(distribution), "is_discrete", False):
+        return True
+    if isinstance(distribution, MixtureSameFamily):
+        return is_discrete(distribution.component_distribution)
+    wraps = isinstance(distribution, (Independent, TransformedDistribution))
+    return wraps and is_discrete(distribution.base_dist)
 
 
 def innermost(constraint: Any) -> Any:

@@ -13,7 +13,8 @@ from torch.utils._pytree import tree_map_only
 from .._target.layout import Layout
 from ._base import Target
 from ._distributions import RowDistribution, check_distribution, regrouped
-from ._random import Random, is_plain
+from ._families import is_plain
+from ._random import Random
 
 _CERTAIN = 1e4
 

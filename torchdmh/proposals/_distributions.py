@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._target.axes import Reach
-from .._target.constraints import declared_support, is_unbounded
 from .._target.modes import unwatched
-from ._random import Random, without_independent
+from ._families import can_give, log_prob_of, without_independent
+from ._random import Random
 
 
 class RowDistribution:
@@ -41,19 +40,15 @@ class RowDistribution:
         rows = position.shape[:-1]
         value = position.reshape(rows[:-1] + self._shape)
         value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
-        support = declared_support(self.distribution)
-        if support is None or is_unbounded(support):
-            inside = value == value
-        else:
-            inside = support.check(value)
+        inside = can_give(self.distribution, value)
         if inside.all():
-            return self.distribution.log_prob(value).reshape(*rows, -1)
+            return log_prob_of(self.distribution, value).reshape(*rows, -1)
         # The distribution would raise on these factors, so they borrow from one of its own draws.
         with torch.no_grad(), unwatched():
             spare = self.sample(rng[torch.arange(rows[-1])])[0]
         inside = regrouped(inside.reshape(*rows, -1), position.shape[-1])
         value = torch.where(inside, position, spare).reshape(value.shape).to(value)
-        log_probs = self.distribution.log_prob(value).reshape(*rows, -1)
+        log_probs = log_prob_of(self.distribution, value).reshape(*rows, -1)
         return log_probs.where(regrouped(inside, log_probs.shape[-1]), -math.inf)
 
     def log_prob(self, position: Tensor, rng: Random) -> Tensor:
@@ -66,13 +61,6 @@ def regrouped(mask: Tensor, width: int) -> Tensor:
     if mask.shape[-1] <= width:
         return mask.repeat_interleave(width // mask.shape[-1], -1)
     return mask.unflatten(-1, (width, -1)).all(-1)
-
-
-def reach_of(distribution: Distribution) -> Reach:
-    support = declared_support(distribution)
-    if support is not None and support.is_discrete:
-        return "discrete"
-    return "real" if is_unbounded(support) else "unknown"
 
 
 def check_distribution(distribution: Distribution) -> Distribution:

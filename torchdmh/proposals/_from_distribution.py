@@ -15,7 +15,8 @@ from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target, Transition
 from ._conditional import Conditional, bounded
-from ._distributions import reach_of, regrouped
+from ._distributions import regrouped
+from ._families import reach_of
 from ._gaussian import reflect
 from ._random import Random
 

@@ -8,7 +8,8 @@ from torch.distributions import Distribution
 from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target, Traits, Transition, check_one_kind
-from ._distributions import RowDistribution, check_distribution, reach_of
+from ._distributions import RowDistribution, check_distribution
+from ._families import reach_of
 from ._random import Random
 
 

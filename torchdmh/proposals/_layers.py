@@ -19,9 +19,10 @@ from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target, Transition
 from ._block import Block
 from ._conditional import as_given, bounded, ignores
+from ._families import is_plain, without_independent
 from ._from_distribution import FromDistribution
 from ._mixture import Mixture
-from ._random import Random, is_plain, without_independent
+from ._random import Random
 
 # Beyond this many numbers, each layer's work on the other layers' rows outweighs the overhead.
 _MOST_WASTED = 1 << 17

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
 
+from .._target.axes import Reach
 from ._base import Proposal, owner
 from ._block import Block
+from ._exchange import Exchange
 from ._from_distribution import FromDistribution
 from ._independence import Independence
 from ._mixture import Mixture
@@ -46,6 +49,32 @@ def nested(proposal: Proposal) -> list[Proposal]:
     inside = [proposal.proposal] if isinstance(proposal, Block) else []
     inside = list(proposal.proposals) if isinstance(proposal, Mixture) else inside
     return [proposal, *(found for part in inside for found in nested(part))]
+
+
+def _placed(proposal: Proposal, columns: list[int]) -> Iterator[tuple[Proposal, list[int]]]:
+    """Each move that a run's proposal can pick, with the columns that it may change."""
+    if isinstance(proposal, Mixture):
+        for part in compress(proposal.proposals, proposal._shares.tolist()):
+            yield from _placed(part, columns)
+    elif isinstance(proposal, Block) and proposal._place is not None:
+        for run in proposal._place.runs.tolist():
+            yield from _placed(proposal.proposal, [columns[index] for index in run])
+    else:
+        yield proposal, columns
+
+
+def swap_pools(proposal: Proposal, reaches: Sequence[Reach]) -> list[list[int]]:
+    """The sets of columns that each keep their own counts, as two species of particle do."""
+    swapped = {column for column, reach in enumerate(reaches) if reach == "swapped"}
+    if not swapped:
+        return []
+    pools: list[set[int]] = []
+    for move, columns in _placed(proposal, list(range(len(reaches)))):
+        # An Exchange also carries in the new values that other moves give to its sites.
+        linked = set(columns) if isinstance(move, Exchange) else swapped.intersection(columns)
+        joined = linked.union(*(pool for pool in pools if pool & linked))
+        pools = [pool for pool in pools if not pool & linked] + [joined] * bool(joined)
+    return [sorted(pool) for pool in pools if pool <= swapped]
 
 
 def is_described(proposal: Proposal) -> bool:

@@ -10,28 +10,19 @@ from torch import Tensor
 from torch.distributions import (
     Bernoulli,
     Categorical,
+    ComposeTransform,
     Distribution,
-    Independent,
     MultivariateNormal,
+    TransformedDistribution,
 )
 
 from .._kernels import bind
 from .._kernels.records import Noise
 from .._target.modes import unwatched
+from ._families import is_plain, log_prob_of, without_independent
 
 # Rows of a stretch; and the most numbers in one of its draws, and draws.
 _ROWS_AHEAD, _MOST_AHEAD, _MOST_DRAWS_AHEAD = 1 << 13, 1 << 20, 8
-
-
-def without_independent(distribution: Distribution) -> Distribution:
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
-    return distribution
-
-
-def is_plain(distribution: Distribution, family: type[Distribution]) -> bool:
-    """Whether it is drawn as ``family`` is, which a subclass need not be."""
-    return isinstance(distribution, family) and type(distribution).sample is family.sample
 
 
 def _inverse_cdf(base: Any, uniform: Tensor) -> Tensor:
@@ -40,7 +31,13 @@ def _inverse_cdf(base: Any, uniform: Tensor) -> Tensor:
     if is_plain(base, Categorical):
         ends = base.probs.double().cumsum(-1)
         return (ends[..., :-1] < uniform[..., None] * ends[..., -1:]).sum(-1)
-    return base.icdf(uniform)
+    # A subclass that draws in its own way has still inherited its parent's inverse.
+    family = next(x for x in type(base).__mro__ if "icdf" in vars(x))
+    if not is_plain(base, family):
+        raise NotImplementedError
+    if family is not TransformedDistribution:
+        return base.icdf(uniform)
+    return ComposeTransform(base.transforms)(_inverse_cdf(base.base_dist, uniform))
 
 
 class Random:
@@ -117,14 +114,16 @@ class Random:
         with torch.no_grad(), unwatched():
             drawn = self._sample(distribution, count)
         rows = len(self._rows)
-        self._add_score(lambda: distribution.log_prob(drawn).reshape(count, rows, -1).sum((0, 2)))
+        self._add_score(
+            lambda: log_prob_of(distribution, drawn).reshape(count, rows, -1).sum((0, 2))
+        )
         return drawn
 
     def _sample(self, distribution: Distribution, count: int) -> Tensor:
-        base = without_independent(distribution)
+        base: Any = without_independent(distribution)
         rows, *event = base.batch_shape + base.event_shape
         size = count * torch.Size(event).numel()
-        if isinstance(base, MultivariateNormal):
+        if is_plain(base, MultivariateNormal):
             noise = self.normal(size).view(rows, count, *event).movedim(1, 0).to(base.loc.dtype)
             return base.loc + (base.scale_tril @ noise[..., None])[..., 0]
         uniform = self.uniform(size)

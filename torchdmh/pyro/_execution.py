@@ -14,6 +14,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
+from .._target.constraints import is_discrete
 from .._target.distributions import Checks, Failure
 from . import _edges as edges
 from . import _sites as sites
@@ -122,7 +123,7 @@ class Execution(Messenger):
         elif sites.is_enumerable(site):
             site["value"] = self._discrete.pick(site)
             site["infer"].update({"enumerate": "parallel"} if site["value"] is None else {})
-        elif sites.is_missing(name, self.visits) and sites.is_discrete(site):
+        elif sites.is_missing(name, self.visits) and is_discrete(site["fn"]):
             site["value"], visit.absent = sites.stand_in(site) + self._discrete.absent_shift, True
         else:
             self._substitute(visit)

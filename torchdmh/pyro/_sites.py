@@ -13,7 +13,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from .._target.constraints import declared_support, filler
+from .._target.constraints import declared_support, filler, is_discrete
 from ._precision import widened
 from ._transforms import onto
 
@@ -27,10 +27,6 @@ def is_deterministic(site: Site) -> bool:
 
 def is_enumerable(site: Site) -> bool:
     return not site["is_observed"] and site["fn"].has_enumerate_support
-
-
-def is_discrete(site: Site) -> bool:
-    return getattr(declared_support(site["fn"]), "is_discrete", False)
 
 
 def is_missing(name: str, earlier: Container[str]) -> bool:
@@ -90,10 +86,11 @@ def check_not_subsampled(site: Site) -> None:
 def bijection(site: Site) -> Transform:
     """From the unconstrained space onto the site's support as it is now, which may have moved."""
     name, support = site["name"], declared_support(site["fn"])
-    if is_discrete(site):
+    if is_discrete(site["fn"]):
         raise ValueError(
-            f"Site {name!r} is a discrete latent that cannot be summed out: its support is "
-            f"{support}. Bound it (a Categorical over the values that matter), or marginalise it."
+            f"Site {name!r} is a discrete latent that cannot be summed out, since its values "
+            "cannot be listed. Bound it (a Categorical over the values that matter), or "
+            "marginalise it."
         )
     try:
         if isinstance(site["fn"], Unit):
