@@ -168,9 +168,8 @@ MOVES = {
         lambda x: x["z"] + x["k"],
     ),
 }
-every = pytest.mark.parametrize(
-    "name", [study(name) if "shifted" in name else name for name in MOVES]
-)
+SLOW = "single-site Gibbs on spins of either sign", "a shifted distribution with a bounded support"
+every = pytest.mark.parametrize("name", [study(name) if name in SLOW else name for name in MOVES])
 
 
 def draw(states, log_prob, chains):

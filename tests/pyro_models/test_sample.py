@@ -66,6 +66,22 @@ def test_gradients_reach_hyperparameters_and_data(proposal):
     torch.testing.assert_close(y.grad, estimates[1].value)
 
 
+def test_a_block_may_name_sites():
+    def model():
+        pyro.sample("held", dist.Dirichlet(torch.ones(3)))
+        a = pyro.sample("a", dist.Normal(location, 1.0))
+        b = pyro.sample("b", dist.Normal(a, 1.0).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(b.sum(), 1.0), obs=torch.tensor(1.0))
+
+    location = parameter(0.5, torch.float32)
+    blocks = dmh.Mixture([dmh.Block(dmh.MALA(), "a"), dmh.Block(dmh.RandomWalk(), ["b"], size=1)])
+    run = dmh.pyro.sample(model, proposal=blocks, init={"held": torch.ones(3) / 3}, **SMALL)
+    assert (run.draws["held"].diff(dim=1) == 0).all()
+    assert_matches(run.gradient(lambda s: s["a"], location, estimator="score"), 3 / 7, 0.03)
+    with pytest.raises(ValueError, match=r"sampled sites are \['held', 'a', 'b'\]"):
+        dmh.pyro.sample(model, proposal=dmh.Block(dmh.MALA(), "y"), **TINY)
+
+
 def test_gradients_reach_params_and_modules():
     class Module(PyroModule):
         def __init__(self):

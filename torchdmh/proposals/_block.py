@@ -108,7 +108,7 @@ class Block(Proposal):
     Args:
         proposal: It sees the part as its state. ``FromDistribution`` gives its function the whole
             state, so with a conditional distribution this is a Gibbs update.
-        part: A dict key, a list of keys, or flat indices. By default it is the whole state.
+        part: A dict key or Pyro site, a list of those, or flat indices. By default it is all.
         size: With a number, each step moves one of the part's consecutive runs of so many
             coordinates, such as one particle. Coupled chains pick the same run.
     """

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
 import torch
@@ -30,6 +31,21 @@ def with_leaves(proposal: Proposal, new: Iterator[Proposal]) -> Proposal:
     if not isinstance(proposal, Mixture):
         return next(new)
     return proposal._with_parts(with_leaves(part, new) for part in proposal.proposals)
+
+
+def with_site_indices(proposal: Proposal, sites: Mapping[str, range]) -> Proposal:
+    """For a flat state whose parts have names: each ``Block`` of those gets their columns."""
+    if isinstance(proposal, Mixture):
+        return proposal._with_parts(with_site_indices(x, sites) for x in proposal.proposals)
+    if not isinstance(proposal, Block) or not isinstance(proposal.part, list):
+        return proposal
+    if not any(isinstance(name, str) for name in proposal.part):
+        return proposal
+    if not set(proposal.part) <= set(sites):
+        raise ValueError(f"part is {proposal.part!r}, but the sampled sites are {list(sites)}.")
+    indexed = copy.copy(proposal)
+    indexed.part = [column for name in proposal.part for column in sites[name]]
+    return indexed
 
 
 def leaf_used(proposal: Proposal, rng: Random, like: Tensor) -> Tensor:

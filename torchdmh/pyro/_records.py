@@ -39,6 +39,10 @@ class Place:
     shape: torch.Size  # unconstrained
     dtype: torch.dtype
 
+    @property
+    def columns(self) -> range:
+        return range(self.begin, self.begin + self.shape.numel())
+
     def of(self, state: Tensor) -> Tensor:
         part = state[self.begin : self.begin + self.shape.numel()]
         return part.reshape(self.shape).to(self.dtype)

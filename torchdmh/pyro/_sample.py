@@ -22,6 +22,7 @@ from .._target.distributions import install
 from .._target.layout import Context
 from .._target.modes import exact_mode
 from ..proposals import MALA, RandomWalk
+from ..proposals._parts import with_site_indices
 from ._batching import Batching
 from ._centring import Centring
 from ._discovery import discover
@@ -85,6 +86,9 @@ class Posterior:
         if settings.proposal is None:
             # A finite run never adapts, and a walk's gradient asks the least of the density.
             settings = replace(settings, proposal=RandomWalk() if settings.finite else MALA())
+        else:
+            sites = {name: place.columns for name, place in program.latents.items()}
+            settings = replace(settings, proposal=with_site_indices(settings.proposal, sites))
         return cls(program, batching, start, context, settings, seed, chooses_effort)
 
     def sample(
