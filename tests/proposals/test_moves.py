@@ -187,8 +187,11 @@ def test_both_estimators_give_the_exact_gradient(name):
     init = draw(states, log_prob, 1024)
     chains = dmh.sample(log_prob, init, 200, warmup=100, proposal=proposal(t), seed=0)
     for estimator in ("dmh", "score"):
-        found = chains.gradient(f, t, estimator=estimator)
-        assert_matches(found, exact, 0.035 * abs(exact))
+        assert_matches(chains.gradient(f, t, estimator=estimator), exact, 0.035 * abs(exact))
+        # Control variates can leave so little to the estimator that its faults would not show.
+        if not chains._run.control.startswith("none"):
+            plain = chains.gradient(f, t, estimator=estimator, control=None)
+            assert_matches(plain, exact, 0.035 * abs(exact))
     assert (chains._run.meeting_times > 0).all()
     chains.expectation(f, estimator="score").backward()
     assert t.grad.item() == pytest.approx(exact.item(), rel=0.1)
