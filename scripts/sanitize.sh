@@ -14,4 +14,4 @@ cd "$work"
 ASAN_OPTIONS=detect_leaks=0 \
     LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)" \
     "$python" -m pytest -q --capture=sys tests/kernels tests/estimators/test_autograd.py \
-    tests/engine/test_warmup.py -k 'not unbiased and not learns'
+    tests/warmup/test_warmup.py -k 'not unbiased and not learns'

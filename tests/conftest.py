@@ -1,10 +1,14 @@
 import os
+import signal
+import sys
 
+import pyro
 import pytest
 import torch
 from hypothesis import settings
 
 from torchdmh import _kernels
+from torchdmh._graph import compile as compiler
 from torchdmh._kernels import native, twin
 
 os.environ["MPLBACKEND"] = "Agg"
@@ -12,6 +16,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def global_state():
+    """Each test starts from the same state, whatever ran before it and however it was started."""
+    dtype, threads = torch.get_default_dtype(), torch.get_num_threads()
+    # A shell starts a background job with Ctrl-C ignored.
+    interrupt = signal.signal(signal.SIGINT, signal.default_int_handler)
+    torch.manual_seed(0)
+    # This sets torch's flag too, which the first use of torch.compile clears.
+    pyro.enable_validation(True)
+    yield
+    signal.signal(signal.SIGINT, interrupt)
+    torch.set_default_dtype(dtype)
+    torch.set_num_threads(threads)
+    torch.set_grad_enabled(True)
+    pyro.clear_param_store()
+    compiler._variants.clear()
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture

@@ -6,11 +6,13 @@ from types import ModuleType as _ModuleType
 from ._anneal import Annealed, anneal
 from ._chains import Chains
 from ._check_proposal import check_proposal
-from ._diagnostics import Summary
 from ._errors import PerformanceWarning, SamplingWarning
+from ._errors import publish as _publish
 from ._estimators.gradient import Estimate
 from ._sample import sample
 from ._sampler import Sampler
+from ._storage.format_1 import add_old_names as _add_old_names
+from ._summary import Summary
 from ._tune import tune
 from .proposals import (
     HMC,
@@ -25,7 +27,7 @@ from .proposals import (
     SingleSite,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HMC",
@@ -50,6 +52,8 @@ __all__ = [
     "sample",
     "tune",
 ]
+_publish(__name__, __all__)
+_add_old_names(__name__)
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +12,13 @@ from torch.distributions import Distribution
 
 from ._annealing.bound import with_gradient
 from ._annealing.run import Result, anneal_chains
-from ._engine.run import choose_seed
 from ._errors import check_count, warn
 from ._estimators.gradient import Estimate
+from ._run.run import choose_seed
+from ._storage.pickles import read_annealed, write_annealed
 from ._target.autocast import outside_autocast
 from ._target.layout import State
-from ._target.modes import exact_mode, never_compiled, refuse_transforms
+from ._torch.modes import exact_mode, never_compiled, refuse_transforms
 from .proposals import Proposal
 
 # Weights are few if they are worth under this many equal ones and under this share of the chains,
@@ -35,8 +35,10 @@ class Annealed:
         self._dtype = result.draws.dtype if real else torch.get_default_dtype()
 
     def __getstate__(self) -> dict[str, Any]:
-        # A graph cannot travel.
-        return {**vars(self), "_result": replace(self._result, history=None)}
+        return write_annealed(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(read_annealed(state))
 
     def __repr__(self) -> str:
         return (

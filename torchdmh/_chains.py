@@ -9,8 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._diagnostics import Summary, summarise, to_inference_data
-from ._engine.run import Run
 from ._errors import check_choice
 from ._estimators.autograd import differentiable_means, mean_log_prob
 from ._estimators.functional import Functional, on_draws
@@ -20,7 +18,10 @@ from ._estimators.method import Method
 from ._estimators.quantiles import Quantiles, check_probabilities
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
-from ._target.modes import exact_mode, never_compiled, refuse_transforms
+from ._run.run import Run
+from ._storage.pickles import read_chains, write_chains
+from ._summary import Summary, summarise, to_inference_data
+from ._torch.modes import exact_mode, never_compiled, refuse_transforms
 from .proposals import Proposal
 
 
@@ -40,9 +41,11 @@ class Chains:
 
     def __getstate__(self) -> dict[str, Any]:
         # A model's draws are worked out on first use, and its data may be gone by then.
-        if self._run.density.model.decode is not None:
-            return {**vars(self), "draws": self.draws}
-        return vars(self)
+        draws = {} if self._run.density.model.decode is None else {"draws": self.draws}
+        return write_chains({**vars(self), **draws})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(read_chains(state))
 
     def __repr__(self) -> str:
         return (

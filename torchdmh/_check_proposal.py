@@ -8,13 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._diagnostics import meeting_times
-from ._engine.run import Run, Settings, choose_seed, simulate
 from ._errors import warn
-from ._estimators.guards.couplings import Bench, lopsided, pairs, some_columns, wrong_marginal
-from ._target.checks import agree
+from ._estimators.guards.couplings import TrialMoves, lopsided, pairs, some_columns, wrong_marginal
+from ._graph.compare import agree
+from ._run.run import Run, Settings, choose_seed
+from ._run.simulate import Carried, simulate
+from ._summary import meeting_times
 from ._target.layout import State, flatten_init
-from ._target.modes import exact_mode, never_compiled
+from ._torch.modes import exact_mode, never_compiled
 from .proposals import Move, Point, Proposal, Random
 
 _WARMUP, _STEPS, _TRANSITIONS = 200, 64, 4096
@@ -73,13 +74,13 @@ def _parted(first: Move, second: Move) -> bool:
     return bool((~same).double().mean() > _MOST_PARTED)
 
 
-def _misuse(bench: Bench, current: Point) -> str | None:
-    move = bench.propose(current, 0)
-    if _parted(move, bench.propose(current, 0)):
+def _misuse(moves: TrialMoves, current: Point) -> str | None:
+    move = moves.propose(current, 0)
+    if _parted(move, moves.propose(current, 0)):
         return "gave two moves for the same random numbers. Take all randomness from rng."
-    if not agree(move.point.log_prob, bench.target(move.point.position).log_prob):
+    if not agree(move.point.log_prob, moves.target(move.point.position).log_prob):
         return "returned a log_prob that is not that of its position. Return target(position)."
-    if _parted(move, bench.couple(current, current, move, 0)):
+    if _parted(move, moves.couple(current, current, move, 0)):
         return (
             "has a coupling that is not faithful: at the primal's own state, it must return the "
             "primal's proposal exactly, with the same log_correction."
@@ -91,18 +92,18 @@ def _wrong_correction(run: Run, draws: Tensor, chain_ids: Tensor, seed: int) -> 
     """With the right correction, accepted moves are as likely backwards, for any target at all."""
     density, proposal = run.density, run.stepper.proposal
     reference = _Reference(draws, density.axes.continuous)
-    bench = Bench(proposal, density, chain_ids, seed)
-    start = reference.sample(bench.rng(4))
+    moves = TrialMoves(proposal, density, chain_ids, seed)
+    start = reference.sample(moves.rng(4))
     usable = reference.log_prob(start).isfinite()
     start = start.where(usable[:, None], draws)
-    usable &= bench.target(start).log_prob.isfinite()
-    before = bench.target(start.where(usable[:, None], draws))
-    after, correction = bench.propose(before, 5)
+    usable &= moves.target(start).log_prob.isfinite()
+    before = moves.target(start.where(usable[:, None], draws))
+    after, correction = moves.propose(before, 5)
     assert correction is not None
     log_ratio = (
         reference.log_prob(after.position) - reference.log_prob(before.position) + correction
     )
-    moved = usable & after.log_prob.isfinite() & (bench.rng(6).uniform()[:, 0].log() < log_ratio)
+    moved = usable & after.log_prob.isfinite() & (moves.rng(6).uniform()[:, 0].log() < log_ratio)
     moved &= (after.position != before.position).any(1)
     if moved.sum() < _FEWEST_MOVES:
         warn(
@@ -131,10 +132,10 @@ def _wrong_correction(run: Run, draws: Tensor, chain_ids: Tensor, seed: int) -> 
 def _fault(run: Run, seed: int) -> str | None:
     count = max(min(_ROWS, _MOST_NUMBERS // run.tape.dim), _FEWEST_ROWS)
     here, there, chain_ids = pairs(run.tape, count)
-    bench = Bench(run.stepper.proposal, run.density, chain_ids, seed)
-    if found := _misuse(bench, bench.target(here)) or _wrong_correction(run, here, chain_ids, seed):
+    moves = TrialMoves(run.stepper.proposal, run.density, chain_ids, seed)
+    if found := _misuse(moves, moves.target(here)) or _wrong_correction(run, here, chain_ids, seed):
         return found
-    if found := wrong_marginal(bench, here, there):
+    if found := wrong_marginal(moves, here, there):
         return (
             f"has a coupling with the wrong marginal: a coupled move differs from a free one in "
             f"{found}. Averaged over the primal's proposal, couple must be distributed as propose."
@@ -169,7 +170,7 @@ def check_proposal(
         raise TypeError(f"proposal must be a Proposal instance, but it is {proposal!r}.")
     rows, seed = flatten_init(init)[1], choose_seed(seed)
     settings = Settings(max(_STEPS, _TRANSITIONS // len(rows)), _WARMUP, proposal, progress=False)
-    run = simulate(log_prob, init, context, settings, seed, warn=lambda *_: None)
+    run = simulate(log_prob, init, context, settings, seed, Carried(warn=lambda *_: None))
     with exact_mode(rows.device):
         if found := _fault(run, seed + 1):
             raise ValueError(f"{type(proposal).__name__} {found}")

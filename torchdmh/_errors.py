@@ -103,3 +103,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f'pip install "torchdmh[{extra}]" (or pip install ".[{extra}]" in a clone).',
             name=error.name,
         ) from None
+
+
+def publish(module: str, names: Sequence[str]) -> None:
+    """Has pickle know these classes by their public names, which outlast a move of their files."""
+    for value in (getattr(sys.modules[module], name) for name in names):
+        if isinstance(value, type) and value.__module__.partition("._")[1]:
+            value.__module__ = module

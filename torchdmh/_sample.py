@@ -7,9 +7,10 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ._chains import Chains
-from ._engine.run import Settings, choose_seed, simulate
+from ._run.run import Settings, choose_seed
+from ._run.simulate import simulate
 from ._target.layout import State
-from ._target.modes import never_compiled
+from ._torch.modes import never_compiled
 from .proposals import Proposal
 
 

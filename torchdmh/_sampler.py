@@ -8,19 +8,20 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ._chains import Chains
-from ._checkpoint import Codec, Memory
-from ._engine.run import Settings, choose_seed, simulate
-from ._engine.vigil import Vigil
-from ._engine.warmup.following import follow_target
+from ._diagnostics.schedule import Schedule
 from ._errors import WarnOnce
-from ._target.density import Model
+from ._run.run import Settings, choose_seed
+from ._run.simulate import Carried, simulate
+from ._storage.checkpoints import Codec, Memory
+from ._storage.pickles import read_sampler, write_sampler
 from ._target.layout import State, flatten_init, split
-from ._target.modes import exact_mode, never_compiled
-
-_EXTRA_STATE, _ENTRY = "_extra_state", "_chains_"
+from ._target.model import Model
+from ._torch.modes import exact_mode, never_compiled
+from ._torch.module import StatefulModule
+from ._warmup.following import follow_target
 
 
 def _named(context: State | None) -> dict[str, Tensor] | None:
@@ -36,14 +37,7 @@ def _call_seed(seed: int, call: int) -> int:
     return seed if call == 0 else int.from_bytes(digest, "little") >> 1
 
 
-def _contains(module: nn.Module | None, inner: nn.Module, seen: set[int]) -> bool:
-    if module is None or module is inner or id(module) in seen:
-        return module is inner
-    seen.add(id(module))
-    return any(_contains(child, inner, seen) for child in vars(module)["_modules"].values())
-
-
-class Sampler(nn.Module):
+class Sampler(StatefulModule):
     """Persistent chains: warm-up on the first call, then ``num_steps`` steps on each call.
 
     The arguments are those of ``sample``. A ``log_prob`` that is a module becomes a submodule,
@@ -69,29 +63,21 @@ class Sampler(nn.Module):
         self.log_prob = log_prob
         self._settings = Settings(num_steps, **options)
         self._layout, rows = flatten_init(init)
-        self._codec = Codec(self._layout, self._settings.proposal)
         self._memory = Memory(rows.detach().clone(), choose_seed(seed))
         # In a list, so that a Parameter is not registered a second time.
         self._default_context = [context]
-        self._vigil = Vigil(repeated=True)
+        self._schedule = Schedule(repeated=True)
         self._warn = WarnOnce()
 
-    # Torch walks a tree of modules through this. Whether log_prob holds the sampler shows only
-    # after the constructor, once it has been assigned there.
-    @property
-    def _modules(self) -> dict[str, nn.Module | None]:
-        modules = vars(self)["_modules"]
-        if _contains(modules.get("log_prob"), self, set()):
-            vars(self)["log_prob"] = modules.pop("log_prob")
-        return modules
-
-    @_modules.setter
-    def _modules(self, modules: dict[str, nn.Module | None]) -> None:
-        vars(self)["_modules"] = modules
+    def __getstate__(self) -> dict[str, Any]:
+        return write_sampler(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # What was checked belongs to the functions of the process that checked it.
-        super().__setstate__({**state, "_vigil": Vigil(repeated=True)})
+        super().__setstate__(read_sampler(state))
+
+    @property
+    def _codec(self) -> Codec:
+        return Codec(self._layout, self._settings.proposal)
 
     def extra_repr(self) -> str:
         return f"chains={len(self._memory.init)}, num_steps={self._settings.num_steps}"
@@ -117,17 +103,14 @@ class Sampler(nn.Module):
             states = memory.init[: len(first) if first.dim() and len(first) else None]
             tuning = tuning and replace(tuning, modes=None)
 
+        warm = init is None and states is memory.states
         run = simulate(
             self.log_prob,
             self._layout.unflatten(states) if init is None else self._like_ours(init),
             context,
             settings,
             _call_seed(memory.seed, memory.calls),
-            tuning=tuning,
-            vigil=self._vigil,
-            chains_per_rank=len(memory.init),
-            warn=self._warn,
-            warm=init is None and states is memory.states,
+            Carried(self._schedule, self._warn, tuning, len(memory.init), warm),
         )
         with exact_mode(states.device):
             tuning = run.tuning
@@ -165,8 +148,8 @@ class Sampler(nn.Module):
                 raise ValueError(f"init has values that the Sampler's {like.dtype} cannot hold.")
         return found if keys else found[""]
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Sampler:
-        self._memory, self._vigil = self._memory.converted(fn), Vigil(repeated=True)
+    def _convert(self, fn: Callable[[Tensor], Tensor]) -> None:
+        self._memory, self._schedule = self._memory.converted(fn), Schedule(repeated=True)
         context = self._default_context[0]
 
         def convert(tensor: Tensor) -> Tensor:
@@ -177,7 +160,6 @@ class Sampler(nn.Module):
             self._default_context = [{key: convert(value) for key, value in context.items()}]
         elif context is not None:
             self._default_context = [convert(context)]
-        return super()._apply(fn, recurse)
 
     def get_extra_state(self) -> dict[str, Any]:
         """The sampler's own entries of its ``state_dict()``."""
@@ -185,19 +167,3 @@ class Sampler(nn.Module):
 
     def set_extra_state(self, state: Any) -> None:
         self._memory = self._codec.read(state, self._memory)
-
-    # nn.Module would nest the extra state as a dict, and a state dict should hold tensors only.
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        extra = destination.pop(prefix + _EXTRA_STATE)
-        destination.update({f"{prefix}{_ENTRY}{key}": value for key, value in extra.items()})
-
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        # This is load_state_dict's own copy of the user's dict.
-        own = [key for key in state_dict if key.startswith(prefix + _ENTRY)]
-        entries = {key.removeprefix(prefix + _ENTRY): state_dict.pop(key) for key in own}
-        if entries:
-            state_dict.setdefault(prefix + _EXTRA_STATE, entries)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -16,12 +16,13 @@ from torch import Tensor
 
 from ._engine.primal import Start
 from ._engine.progress import Progress
-from ._engine.run import Settings, choose_seed, simulate
 from ._errors import check_choice, check_count
 from ._kernels.records import Outcome, Tape
+from ._run.run import Settings, choose_seed
+from ._run.simulate import simulate
 from ._target.density import Density
 from ._target.layout import State, flatten_init
-from ._target.modes import exact_mode
+from ._torch.modes import exact_mode
 from .proposals import RandomWalk, TuningHistory
 from .proposals._gaussian import Factor, check_positive
 from .proposals._jump import without_jump
@@ -37,8 +38,7 @@ def _jumps(density: Density, tape: Tape, base: Factor, relative: Tensor) -> Tens
     log_ratio = tape.log_ratio.flatten()
     acceptance = log_ratio.clamp(max=0).exp()
     with torch.no_grad():
-        pieces = proposals.split(density.eager_cost.chunk_rows)
-        slope = torch.cat([density.value_and_grad(piece)[1] for piece in pieces]).double()
+        slope = density.by_chunks(density.evaluator(grad=True), proposals)[1].double()
 
     if tape.outcome.max() > Outcome.ACCEPTED or not slope.any():
         # Moving a jump across a wall changes `a` in a way that no slope shows. So hold the jumps

@@ -7,12 +7,12 @@ import typing as _typing
 
 import torch as _torch
 
-from . import _diagnostics, _errors
+from . import _errors, _summary
 from ._chains import Chains as _Chains
 from ._estimators.quantiles import check_probabilities as _check_probabilities
-from ._target.density import Model as _Model
 from ._target.layout import Layout as _Layout
-from ._target.support import within_support as _within_support
+from ._target.model import Model as _Model
+from ._target.rejection import within_support as _within_support
 from .proposals import RandomWalk as _RandomWalk
 from .proposals._jump import without_jump as _without_jump
 
@@ -55,7 +55,7 @@ def alternatives(
         if _errors.check_count(name, value, minimum=0) >= size:
             raise ValueError(f"{name} must be below {size}, but it is {value}.")
     steps = min(_errors.check_count("steps", steps), run.tape.steps)
-    paths = _diagnostics.alternative_paths(run, chain, steps, _errors.check_count("count", count))
+    paths = _summary.alternative_paths(run, chain, steps, _errors.check_count("count", count))
 
     ax = _axes(ax, 7.0)
     primal = run.tape.states[chain, : steps + 1, coordinate].tolist()
@@ -80,7 +80,7 @@ def meeting_times(chains: _Chains, *, label: str | None = None, ax: _Axes = None
     A straight line is the geometric tail that the theory asks for. Call it again with the same
     ``ax`` to compare runs.
     """
-    times = _diagnostics.meeting_times(chains._run)
+    times = _summary.meeting_times(chains._run)
     if times is None:
         raise RuntimeError(
             "No alternative was followed before log_prob changed. Plot before optimiser.step()."

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchdmh as dmh
 from torchdmh._estimators import functional, terms
-from torchdmh._target.cost import Cost
+from torchdmh._graph.cost import Cost
 
 from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, zeros
 

@@ -10,7 +10,7 @@ from torch import distributions as dist
 
 import torchdmh as dmh
 from torchdmh._estimators.control.basis import Basis, Degree
-from torchdmh._target.cost import Cost
+from torchdmh._graph.cost import Cost
 from torchdmh.proposals import Move
 
 from ..helpers import (

@@ -10,9 +10,9 @@ import torch
 
 import torchdmh as dmh
 from torchdmh import _kernels
+from torchdmh._graph.cost import Cost
 from torchdmh._kernels import native, trial
 from torchdmh._kernels.records import Noise
-from torchdmh._target.cost import Cost
 
 from ..helpers import F64, parameter, randn
 
@@ -81,7 +81,7 @@ def test_agrees_with_the_cpu_kernel(use_backend, backend, case, lag):
 
 @pytest.mark.parametrize("case", ["dense 9", "MALA 9", "float32", "torch.int16"])
 def test_threads_and_pool_width_change_nothing(monkeypatch, case):
-    monkeypatch.setattr("torchdmh._target.cost._WORTH_SHARING", 0)
+    monkeypatch.setattr("torchdmh._graph.cost._WORTH_SHARING", 0)
     threads, outcomes = torch.get_num_threads(), []
     try:
         for count, rows in ((1, 4096), (2, 4096), (3, 37)):

@@ -12,12 +12,17 @@ PACKAGE = Path(torchdmh.__file__).parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
     "_errors _table",
-    "_kernels",
+    "_torch",
+    "_kernels _graph",
     "_target",
     "proposals",
     "_engine",
+    "_diagnostics",
+    "_warmup",
+    "_run",
     "_estimators",
-    "_annealing _diagnostics _checkpoint",
+    "_annealing _summary",
+    "_storage",
     "_chains",
     "_anneal _check_proposal _sample _sampler _tune",
     "plot",
@@ -38,7 +43,54 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert rank[name.split(".")[0]] <= rank[parts[0]], (path, name)
+                    # This one is loaded only with the extra.
+                    own = "pyro" if parts == ("_storage", "pyro") else parts[0]
+                    assert rank[name.split(".")[0]] <= rank[own], (path, name)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def trespasses(source, ours):
+    """Private names that the package does not define, and changes to what it imported."""
+    tree, foreign = ast.parse(source), set()
+    for node in ast.walk(tree):
+        if isinstance(node, (ast.Import, ast.ImportFrom)) and not getattr(node, "level", 0):
+            for alias in node.names:
+                path = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+                if path.startswith(("torch.", "pyro.")) or path in ("torch", "pyro"):
+                    foreign.add(alias.asname or alias.name.split(".")[0])
+                    yield from filter(is_private, path.split("."))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            is_theirs = ast.unparse(node).split(".")[0] in foreign
+            if is_private(node.attr) and (is_theirs or node.attr not in ours):
+                yield node.attr
+            elif is_theirs and not isinstance(node.ctx, ast.Load):
+                yield ast.unparse(node)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "setattr"):
+            owner, name = node.args[:2]
+            name = getattr(name, "value", "")
+            patches = node.func.id == "setattr" and ast.unparse(owner).split(".")[0] in foreign
+            if patches or (isinstance(name, str) and is_private(name) and name not in ours):
+                yield ast.unparse(node)
+
+
+def test_only_one_folder_patches_torch_or_uses_its_private_parts():
+    sources = {x: x.read_text() for x in PACKAGE.rglob("*.py") if "_torch" not in x.parts[-2:]}
+    # Those of named tuples and of sys, and the attributes of version 0.1's objects.
+    ours = {"_replace", "_getframe", "_added", "_pools"}
+    for node in (node for text in sources.values() for node in ast.walk(ast.parse(text))):
+        if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
+            ours.add(node.name)
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            ours.add(getattr(node, "attr", None) or getattr(node, "id", None))
+    assert {
+        x.name: found for x, text in sources.items() if (found := [*trespasses(text, ours)])
+    } == {}
+    for line in ("torch._C", "x._version", "from torch._x import y", "torch.nn.Module.to = f"):
+        assert [*trespasses(f"import torch\n{line}", ours)]
 
 
 def test_importing_loads_no_extra():

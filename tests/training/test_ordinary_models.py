@@ -7,7 +7,7 @@ from torch import nn
 from torch.func import hessian, vmap
 
 import torchdmh as dmh
-from torchdmh._target import cost
+from torchdmh._graph import cost
 
 from ..helpers import assert_matches, parameter, zeros
 

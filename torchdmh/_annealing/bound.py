@@ -19,7 +19,7 @@ from .._estimators.guards.walls import warn_if_wall_moves
 from .._estimators.replay import Terms, Transitions, pinned
 from .._kernels.records import Purpose, Tape
 from .._target.checks import changed_error
-from .._target.modes import exact_mode
+from .._torch.modes import exact_mode
 from ..proposals import Proposal
 from ..proposals._parts import is_ours, nested
 from .alternatives import follow, follow_from

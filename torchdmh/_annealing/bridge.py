@@ -11,13 +11,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._target.density import Density, Rows, compiled, own_variable, slopes
+from .._graph.compare import agree
+from .._graph.compile import compiled
+from .._graph.play import played_back
+from .._target.density import Density, Rows, own_variable, slopes
 from .._target.layout import Context
-from .._target.modes import eagerly
-from .._target.playback import played_back
-from .._target.support import within_support
+from .._target.rejection import within_support
+from .._torch.distributions import log_density
+from .._torch.modes import eagerly
+from .._torch.supports import period_of
+from .._torch.tensors import version
 from ..proposals import Point, Random, Target
-from ..proposals._families import log_prob_of
 
 
 class Ends(NamedTuple):
@@ -73,8 +77,8 @@ class _Repeated(Distribution):
 class Base:
     """The distribution that the chains start from. It has a graph if grad is enabled."""
 
-    def __init__(self, given: Any, context: Context, chains: int) -> None:
-        self._given, self._context, self._chains = given, context, chains
+    def __init__(self, given: Any, context: Context, chains: int, periodic: bool = False) -> None:
+        self._given, self._context, self._chains, self._periodic = given, context, chains, periodic
         self._by_row = not isinstance(given, Distribution)
         if self._by_row and not (callable(given) and context):
             raise TypeError(
@@ -85,7 +89,13 @@ class Base:
         self.shape = (self.whole.batch_shape + self.whole.event_shape)[self._by_row :]
 
     def again(self) -> Base:
-        return Base(self._given, self._context, self._chains)
+        return Base(self._given, self._context, self._chains, self._periodic)
+
+    def suit(self, density: Density) -> None:
+        """Angles keep to the turn that they are drawn from, unless the target repeats too."""
+        start, *rows = density.inputs
+        if (period := period_of(self.whole)) is not None:
+            self._periodic = agree(density(start, *rows), density(start + period, *rows))
 
     def _of(self, rows: Rows) -> Distribution:
         found, count = self._given(*self._context.arguments(rows)), len(rows[0])
@@ -113,7 +123,8 @@ class Base:
         # An encoder need not run again for the very rows that it has seen.
         known = not self._by_row or rows[0] is self._context.tensors[0]
         distribution = self.whole if known else self._of(rows)
-        log_prob = log_prob_of(distribution, position.view(position.shape[0], *self.shape))
+        value = position.view(position.shape[0], *self.shape)
+        log_prob = log_density(distribution, value, periodic=self._periodic)
         return log_prob.flatten(1).sum(1) if log_prob.dim() > 1 else log_prob
 
     def log_prob(self, position: Tensor, *rows: Tensor) -> Tensor:
@@ -185,12 +196,12 @@ class Tempered(Target):
 
     def __call__(self, position: Tensor) -> Point:
         ends = self._bridge.ends(position, *self._context)
-        self._last = ends, position._version
+        self._last = ends, version(position)
         return ends.at(self.beta)
 
     def ends_of(self, position: Tensor) -> Ends:
         if self._last is not None:
-            ends, version = self._last
-            if ends.position is position and position._version == version:
+            ends, before = self._last
+            if ends.position is position and version(position) == before:
                 return ends
         return self._bridge.ends(position, *self._context)

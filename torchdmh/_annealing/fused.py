@@ -18,9 +18,10 @@ from torch import Tensor
 
 from .._engine.rows import chosen
 from .._estimators.branches import LOWEST_LOG_RATIO
+from .._graph.compile import compiled
 from .._kernels.records import Kind, Outcome, Purpose
-from .._target.density import Rows, compiled
-from .._target.stand_ins import StandIns, leaves_of
+from .._target.density import Rows
+from .._target.parameters import ParameterCopies, leaves_of
 from ..proposals import Proposal, Transition
 from ..proposals._fused import fused
 from ..proposals._gaussian import Factor, Gaussian
@@ -150,7 +151,7 @@ class FusedSteps:
         ]
         (before, rows), (beta, entries) = self._split(own[:-2]), own[-2:]
         bridge = self._live
-        with torch.enable_grad(), StandIns(keep=own) as stand_ins:
+        with torch.enable_grad(), ParameterCopies(keep=own) as copies:
             target, current = Tempered(bridge, beta, rows), before.at(beta)
             # A hopeless proposal is kept from the density, where 0 times infinity would arise.
             detour = lambda position: target(
@@ -161,13 +162,13 @@ class FusedSteps:
                 point.log_prob - current.log_prob + (0 if correction is None else correction)
             )
             after = chosen(accepted, target.ends_of(point.position), before)
-        return [log_ratio, *after.tensors], own, stand_ins
+        return [log_ratio, *after.tensors], own, copies
 
     def _transposed(self, *inputs: Tensor) -> Rows:
         """From the cotangents of a step's results to those of its inputs and parameters."""
         cotangents, inputs = inputs[: 1 + self._width], inputs[1 + self._width :]
-        outputs, own, stand_ins = self._graph(*inputs)
-        wrt = [x for x in own if x.requires_grad] + stand_ins.leaves
+        outputs, own, copies = self._graph(*inputs)
+        wrt = [x for x in own if x.requires_grad] + copies.leaves
         return torch.autograd.grad(outputs, wrt, cotangents, materialize_grads=True)
 
     def _inputs(self, index: int, step: Step) -> list[Tensor]:
@@ -178,14 +179,14 @@ class FusedSteps:
     def parameters(self, step: Step) -> list[Tensor] | None:
         """The tensors that a step captures, if the transpose compiles and reaches them all."""
         inputs = self._inputs(0, step)
-        outputs, own, stand_ins = self._graph(*inputs)
-        known = set(map(id, (*own, *stand_ins.leaves)))
+        outputs, own, copies = self._graph(*inputs)
+        known = set(map(id, (*own, *copies.leaves)))
         # A tensor that goes straight into a custom autograd.Function has no stand-in.
         if any(id(leaf) not in known for output in outputs for leaf in leaves_of(output)):
             return None
         cotangents = [torch.ones_like(output) for output in outputs]
         found = self._run(self._transposed, 0, *cotangents, *inputs)
-        return None if found is None else stand_ins.originals
+        return None if found is None else copies.originals
 
     def sweep(self, steps: list[Step], directions: Tensor, weights: Tensor) -> list[Tensor]:
         """Carries the gradient from the last temperature back to the first.

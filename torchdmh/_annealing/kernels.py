@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._engine.warmup.tuning import Family, Tuning
 from .._errors import PerformanceWarning, warn
 from .._estimators.guards.continuity import flaw
-from .._target.constraints import declared_support, innermost, is_discrete
 from .._target.density import Density
+from .._torch.constraints import declared_support, innermost
+from .._torch.supports import is_discrete
+from .._warmup.tuning import Family, Tuning
 from ..proposals import MALA, Proposal, RandomWalk, SingleSite
 from ..proposals._parts import leaves
 from .bridge import Base, Bridge
@@ -40,7 +41,9 @@ def has_slope(density: Density) -> bool:
     if not density.start.is_floating_point():
         return False
     try:
-        return bool(density.value_and_grad(*(x[:_PROBE_ROWS] for x in density.inputs))[1].any())
+        return bool(
+            density.evaluator(grad=True)(*(x[:_PROBE_ROWS] for x in density.inputs))[1].any()
+        )
     except RuntimeError:
         return False
 

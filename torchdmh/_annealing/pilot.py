@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import spread
-from .._engine.warmup.tuning import Family, Tuning
 from .._kernels.records import Purpose
+from .._warmup.tuning import Family, Tuning
 from ..proposals._gaussian import Factor
 from .bridge import Bridge
 from .steps import Step, Streams, take_step, tape_of
@@ -23,8 +23,8 @@ _CHAINS, _PAIRS_PER_DIMENSION = 128, 4
 _SEED_SALT = 0x5DEECE66D5DEECE6
 # A visit is due when beta has grown by this factor, and at least this many times in a long run.
 _GROWTH, _LEAST_VISITS = 1.4, 16
-# A visit ends once no scale has changed by the factor _STEADY, and no step by the share _SETTLED.
-_MOST_TRIES, _SETTLED, _STEADY, _INERTIA = 8, 0.15, 2.0, 10
+# A visit ends once no scale has changed by the factor _SMALL_CHANGE, nor a step by _SETTLED.
+_MOST_TRIES, _SETTLED, _SMALL_CHANGE, _INERTIA = 8, 0.15, 2.0, 10
 # Of a new variance, over that of the moves which were tried.
 _NARROWEST, _WIDEST = 1e-6, 16
 
@@ -101,7 +101,7 @@ def pilot(bridge: Bridge, family: Family, betas: Tensor, streams: Streams) -> li
             ends, taken, old = step.after, taken + 1, tuning
             if bridge.sloped and family.shaped:
                 tuning = replace(tuning, tril=_shape(step, beta, tuning.tril))
-            if _change(old.tril, tuning.tril) > math.log(_STEADY):
+            if _change(old.tril, tuning.tril) > math.log(_SMALL_CHANGE):
                 continue
             tape = tape_of([step], own, taken - 1)
             tuning = family.with_acceptance(tuning, proposal, tape, inertia=_INERTIA)

@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.inspection import axes_of, within_periods
 from .._engine.progress import Progress
-from .._engine.run import first_chain_of
 from .._errors import check_count, name_chains, warn
 from .._estimators.guards.proposals import uses_parameters
 from .._kernels.records import Outcome, Purpose
+from .._run.start import axes_of, first_chain_of, within_periods
 from .._target.checks import Fingerprint, changed_error, check_rowwise
-from .._target.density import Density, Model, infinite_density_error
-from .._target.distributions import install
+from .._target.density import Density, infinite_density_error
 from .._target.layout import Context, Layout, number_rows, split
-from .._target.modes import exact_mode
+from .._target.model import Model
+from .._torch.distributions import install
+from .._torch.modes import exact_mode, private_generator
 from ..proposals import Proposal
 from .bridge import Base, Bridge, Ends
 from .fused import FusedSteps, is_fusible
@@ -97,8 +97,7 @@ def _context(context: Any, num_chains: int | None) -> tuple[Context, int]:
 
 def _any_draw(base: Base) -> Tensor:
     """For its dtype and device. It leaves torch's generator alone."""
-    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.random.fork_rng(devices):
+    with private_generator():
         return base.whole.sample()
 
 
@@ -179,6 +178,7 @@ def anneal_chains(
         start = base.draw(streams(0, Purpose.START)).to(like.dtype).contiguous()
         density = Density(model, Layout(None, (base.shape,)), rows, start, first_chain)
         at_start = _check_start(density, live)
+        base.suit(density)
         learns = (at_start.requires_grad or betas.requires_grad) and wants_graph
         if proposal is None:
             proposal = default_proposal(density, base, streams.chain_ids, learns)

@@ -131,7 +131,7 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
 def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
     """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
     while True:
-        with stepper.density.cost.threads(sweep.pool.rows), stepper.density.steady:
+        with stepper.density.cost.threads(sweep.pool.rows), stepper.density.frozen:
             if not _run_at_width(stepper, sweep, observe, progress):
                 return
         sweep = replace(sweep, pool=sweep.pool[(sweep.pool.slot >= 0).nonzero()[:, 0]])

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from .._errors import name_chains
+from .._graph.cost import PASSES_FOR_GRADIENT
 from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
-from .._target.cost import PASSES_FOR_GRADIENT
 from .._target.density import Density, infinite_density_error
 from ..proposals import Point, Proposal, Target, Traits
 from ..proposals._base import copied
@@ -44,7 +44,7 @@ class Start:
     def of(cls, density: Density, seed: int, log_prob: Tensor) -> Start:
         """``log_prob`` is what a call of the density gave at its start."""
         point = Point(density.start, log_prob.double())
-        if not density.is_plain:
+        if density.compiles or density.needs_grad or density.model.quick_log_prob:
             point = Target(density.evaluate, density.context.tensors)(density.start)
         first, device = density.first_chain, point.position.device
         chain_ids = torch.arange(first, first + len(point.position), device=device)
@@ -155,7 +155,7 @@ class Stepper:
 
         cursor = torch.zeros_like(tape.chain_ids)
         if proposal.kind is Kind.PYTHON:
-            with self.density.cost.threads(tape.chains), self.density.steady:
+            with self.density.cost.threads(tape.chains), self.density.frozen:
                 self._step(tape, cursor, progress)
             self.work.spent += steps * self.step_cost(tape.chains)
         else:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import heapq
 
-from .._target.cost import Cost
+from .._graph.cost import Cost
 
 MOST_NODES = 256
 _NANOSECONDS_PER_NODE_ELEMENT = 2

@@ -39,7 +39,7 @@ def advising(
         cotangents = weigh(directions)
         times = (run.stepper.work.spent - before) / forward
         if times > _MOST_TIMES_FORWARD:
-            with run.vigil.turn("advice") as turn:
+            with run.schedule.turn("advice") as turn:
                 if turn.due and _score_would_do(functional, per_chain):
                     run.warn(
                         f"Following the alternatives took about {times:.0f} times the work of "

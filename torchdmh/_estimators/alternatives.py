@@ -12,8 +12,8 @@ from torch import Tensor
 from .._engine.pool import new_sweep, run_pool
 from .._engine.primal import Start
 from .._engine.progress import SILENT, Progress
-from .._engine.run import Run
 from .._kernels.records import Pool
+from .._run.run import Run
 from .._target.density import Rows
 from ..proposals._fused import walk_factor
 from .branches import Branches

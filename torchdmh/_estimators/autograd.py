@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._engine.run import Run
-from .._target.modes import exact_mode
-from .._target.rebuilding import Rebuilder
-from .._target.stand_ins import leaves_of
+from .._run.run import Run
+from .._target.parameters import leaves_of
+from .._torch.modes import exact_mode
 from .advice import advising
 from .control.choice import choose_control
 from .functional import Functional, chunks
@@ -21,6 +20,7 @@ from .guards.walls import warn_if_support_moves
 from .jacobian import as_real
 from .method import Method
 from .motion import Motion, motion_of
+from .rebuilding import Rebuilder
 from .rescaling import proposal_tensors
 from .terms import AtDraws, Coupled, Pathwise, Score, Terms
 from .windows import Windows
@@ -72,7 +72,7 @@ def _perturbation(
     """``None`` if there is no branch point."""
     control = choose_control(functional, method, functional.layout.size if per_chain else 1)
     source = (
-        Coupled(functional, motion, method.keep, control.thrift if control else 1)
+        Coupled(functional, motion, method.keep, control.keep_scale if control else 1)
         if method.estimator == "dmh"
         else Score(functional, per_chain=per_chain)
     )

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import take_rows
-from .._engine.run import Run
 from .._kernels.records import Alternatives, Outcome, Purpose, Tape
+from .._run.run import Run
 from .._target.density import Density
 from ..proposals import Random
 from .pruning import keep_probabilities
@@ -71,12 +71,19 @@ class Branches:
 
     @classmethod
     def choose(
-        cls, run: Run, first_step: int, keep: float | str, thrift: float = 1, scored: bool = False
+        cls,
+        run: Run,
+        first_step: int,
+        keep: float | str,
+        keep_scale: float = 1,
+        scored: bool = False,
     ) -> Branches:
         every = cls.every(run.tape, run.fingerprint.values, first_step, scored)
         log_ratios = partial(every.log_ratios, run.density)
         chunk_rows = run.density.eager_cost.chunk_rows // 2
-        return every.pruned(keep_probabilities(every.weight, keep, log_ratios, chunk_rows, thrift))
+        return every.pruned(
+            keep_probabilities(every.weight, keep, log_ratios, chunk_rows, keep_scale)
+        )
 
     def uniforms(self) -> Tensor:
         """``(branches, 2)``: one to prune by, and one to spare."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial, reduce
@@ -11,17 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._diagnostics.schedule import identity
 from .._engine import memory
 from .._engine.pool import Reference
 from .._engine.rows import spread
-from .._engine.run import Run
-from .._engine.vigil import identity
 from .._errors import check_count
-from .._target.checks import Fingerprint, changed_error, check_rowwise, identical
-from .._target.cost import Cost
-from .._target.density import compiled
+from .._graph.compare import identical
+from .._graph.compile import compiled
+from .._graph.cost import Cost
+from .._run.run import Run
+from .._target.checks import Fingerprint, changed_error, check_rowwise
 from .._target.layout import Layout, split
-from .._target.modes import exact_mode, refuse_tangent
+from .._torch.modes import exact_mode, refuse_tangent
 from .windows import Windows
 
 _PROBE_ROWS = 16
@@ -63,7 +63,7 @@ class Functional:
                 f"{run.settings.num_steps}."
             )
         self.windows = Windows.of(run, lag)
-        with run.vigil.turn("f", identity(f), lag) as turn:
+        with run.schedule.turn("f", identity(f), lag) as turn:
             self.is_checked = turn.due
             if turn.due:
                 self._take_fingerprint()
@@ -100,14 +100,6 @@ class Functional:
         """This one followed by a function of our own, between flat float64 values."""
         return _Then(self, transform)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = {**vars(self), "values": self.values, "means": self.means, "_probed": self._probed}
-        try:
-            pickle.dumps(self._f)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            state |= {"_f": None, "has_f": False}
-        return {**state, "_compiled": None, "_head": None}
-
     def _raw(self, decode: Callable[..., Any] | None, windows: Tensor, *rows: Tensor) -> Any:
         density = self.run.density
         context = density.context.arguments(rows)
@@ -118,7 +110,7 @@ class Functional:
         if self._f is None:
             return states[0]
         # f may take derivatives of its own, as for a Laplacian.
-        with torch.enable_grad(), density.steady:
+        with torch.enable_grad(), density.frozen:
             return self._f(*states, *context)
 
     def _first(self, windows: Tensor, chain_ids: Tensor) -> Tensor:

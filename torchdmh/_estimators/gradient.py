@@ -144,7 +144,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     shares = groups.shares
 
     control = choose_control(functional, method, outputs) if in_draws else None
-    residual, thrift = (control.residual, control.thrift) if control else (functional, 1)
+    residual, keep_scale = (control.residual, control.keep_scale) if control else (functional, 1)
 
     def group_of(terms: Terms) -> Tensor:
         return groups.of_places(terms.chain, terms.step)
@@ -155,7 +155,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     total = shares.new_zeros(len(groups), outputs, parameters)
     added = control.parts(groups, wrt) if control else 0
     if in_draws and method.estimator != "score":
-        total += added + parts(Coupled(residual, motion, method.keep, thrift))
+        total += added + parts(Coupled(residual, motion, method.keep, keep_scale))
     if in_draws and method.estimator != "dmh":
         score, cancelled = _score_parts(
             Score(functional, per_chain=False).of(residual), groups, wrt

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .._target.density import compiled
+from .._graph.compile import compiled
 from .functional import chunks
 from .terms import AtPoints, Index, Terms
 

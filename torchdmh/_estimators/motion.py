@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import torch
 
-from .._engine.run import fixed_proposal
-from .._target.modes import exact_mode
+from .._run.start import fixed_proposal
+from .._torch.modes import exact_mode
 from ..proposals._fused import walk_factor
 from .functional import Functional
 from .guards.continuity import check_run

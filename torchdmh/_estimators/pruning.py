@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import spread
-from .._target.stand_ins import StandIns, multipliers
+from .._target.parameters import ParameterCopies, multipliers
 
 # "auto" keeps a branch point with this many times its acceptance probability. Variance times cost
 # is flat around it; see benchmarks/pruning.py.
@@ -30,15 +30,15 @@ LogRatios = Callable[[Tensor], Tensor]
 
 
 def _mean_squares(
-    log_ratios: LogRatios, size: Tensor, rows: Tensor, stand_ins: StandIns
+    log_ratios: LogRatios, size: Tensor, rows: Tensor, copies: ParameterCopies
 ) -> dict[int, Tensor]:
     """For each stand-in, the weights' mean square, from sums with random multipliers."""
     squares: dict[int, Tensor] = {}
     scaled = size[rows] * multipliers(1, size[rows])[0] / math.sqrt(len(rows))
     for batch, cotangent in zip(*(x.chunk(_PILOT_BATCHES) for x in (rows, scaled)), strict=True):
-        with torch.enable_grad(), stand_ins:
+        with torch.enable_grad(), copies:
             values = log_ratios(batch)
-        for index, square in stand_ins.squares(values, [cotangent]).items():
+        for index, square in copies.squares(values, [cotangent]).items():
             squares[index] = squares.get(index, 0) + square
     return squares
 
@@ -50,9 +50,9 @@ def relative_square(
 
     It is the largest over the parameters, from a sample of each kind.
     """
-    wanted, stand_ins = _PILOT_BATCHES * min(_PILOT_ROWS, chunk_rows), StandIns()
+    wanted, copies = _PILOT_BATCHES * min(_PILOT_ROWS, chunk_rows), ParameterCopies()
     rare, usual = (
-        _mean_squares(log_ratios, size, rows[spread(len(rows), wanted, rows.device)], stand_ins)
+        _mean_squares(log_ratios, size, rows[spread(len(rows), wanted, rows.device)], copies)
         for rows in (improbable.nonzero()[:, 0], (~improbable).nonzero()[:, 0])
     )
     ratios = ((rare[key] / usual.get(key, 0)).nan_to_num(0).max().item() for key in rare)
@@ -70,14 +70,14 @@ def _floor(log_ratios: LogRatios, size: Tensor, chunk_rows: int) -> float:
 
 
 def keep_probabilities(
-    weights: Tensor, keep: float | str, log_ratios: LogRatios, chunk_rows: int, thrift: float
+    weights: Tensor, keep: float | str, log_ratios: LogRatios, chunk_rows: int, keep_scale: float
 ) -> Tensor:
-    """``thrift`` scales down what ``"auto"`` keeps, but not its floor."""
+    """``keep_scale`` scales down what ``"auto"`` keeps, but not its floor."""
     share = _ALWAYS_AFFORDABLE / max(len(weights), 1) if keep == "auto" else float(keep)
     if share >= 1 or not len(weights):
         return torch.ones_like(weights)
     size = weights.abs()
-    importance = (_AUTO_SCALE * thrift * size).clamp_(_floor(log_ratios, size, chunk_rows), 1)
+    importance = (_AUTO_SCALE * keep_scale * size).clamp_(_floor(log_ratios, size, chunk_rows), 1)
     if keep == "auto" and importance.mean() >= share:
         return importance
     sample = importance[spread(len(weights), 1 << 16, weights.device)]

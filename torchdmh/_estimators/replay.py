@@ -17,16 +17,16 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import chosen
-from .._engine.run import Run
+from .._graph.cost import Cost
 from .._kernels.records import Outcome, Purpose, Tape
-from .._target.cost import Cost
+from .._run.run import Run
 from .._target.density import Density
-from .._target.rebuilding import Rebuilder
 from ..proposals import Point, Proposal, Random, Target
 from ..proposals._base import check_move, copied
 from ..proposals._parts import is_ours
 from .branches import LOWEST_LOG_RATIO, Branches
 from .functional import chunks
+from .rebuilding import Rebuilder
 from .windows import Windows
 
 _State = TypeVar("_State", bound=tuple[Any, ...])

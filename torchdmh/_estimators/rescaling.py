@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._engine.run import Run
+from .._run.run import Run
 from .._target.checks import changed_error
-from .._target.cost import tensors_in
+from .._torch.tensors import tensors_in
 from ..proposals import MALA, Mixture, RandomWalk
 from ..proposals._gaussian import Factor
 from ..proposals._parts import nested

@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import take_rows
-from .._engine.run import Run
-from .._target.checks import agree, changed_error
-from .._target.modes import exact_mode
+from .._graph.compare import agree
+from .._run.run import Run
+from .._target.checks import changed_error
+from .._torch.modes import exact_mode
 from .alternatives import follow
 from .batches import autocorrelation_time
 from .branches import Branches
@@ -151,16 +152,16 @@ class Coupled(Stochastic):
         functional: Functional,
         motion: Motion | None,
         keep: float | str,
-        thrift: float = 1,
+        keep_scale: float = 1,
     ) -> None:
         super().__init__(functional.run, motion)
         self.functional, run = functional, functional.run
-        with run.vigil.turn("coupling") as turn:
+        with run.schedule.turn("coupling") as turn:
             if turn.due:
                 check_inherited_coupling(run.stepper.proposal, run.density, run.tape)
         first_step = 0 if self.run.settings.finite else functional.windows.first_transition
         scored = isinstance(motion, Replay) and motion.terms.score.requires_grad
-        self.branches = Branches.choose(self.run, first_step, keep, thrift, scored)
+        self.branches = Branches.choose(self.run, first_step, keep, keep_scale, scored)
         self.chain, self.step = self.branches.chain, self.branches.step
         self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2
         if isinstance(motion, Replay):

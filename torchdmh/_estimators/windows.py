@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._engine.run import Run
 from .._kernels.records import Outcome, Tape
+from .._run.run import Run
 
 
 class Windows:

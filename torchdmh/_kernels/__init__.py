@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from .._errors import PerformanceWarning, first_line, warn
+from .._torch.modes import is_recorded
 from . import native, trial, twin
 from .records import Reflection
 
@@ -49,7 +50,7 @@ def is_native(device: torch.device) -> bool:
 
 def bind(record: Any, device: torch.device) -> Kernel:
     """The kernel for ``record``. Its arguments are the fields of ``Results`` in ``records.h``."""
-    if torch._C._len_torch_dispatch_stack() and isinstance(record, Reflection):
+    if is_recorded() and isinstance(record, Reflection):
         # A recording cannot see a native call.
         return twin.bind(record)
     backend = _backend(device.type)

@@ -57,11 +57,11 @@ class Axes:
     def __init__(
         self, reaches: Sequence[Reach], start: Tensor, pools: Sequence[list[int]] = ()
     ) -> None:
-        self.reaches, self._start, self._pools = reaches, start, pools
+        self.reaches, self._start, self.pools = reaches, start, pools
         self.kinds = {_kind(reach) for reach in set(reaches)}
 
     def at(self, start: Tensor) -> Axes:
-        return Axes(self.reaches, start, self._pools)
+        return Axes(self.reaches, start, self.pools)
 
     def columns(self, *kinds: str) -> Tensor:
         found = [index for index, reach in enumerate(self.reaches) if _kind(reach) in kinds]
@@ -87,7 +87,7 @@ class Axes:
         """What no move changes, if chains differ in it. Like a context, it parts their targets."""
         if not self.kinds & {"fixed", "swapped"}:
             return ()
-        counts = (self._start[:, pool].double().sort(1).values for pool in self._pools)
+        counts = (self._start[:, pool].double().sort(1).values for pool in self.pools)
         # Adding zero makes -0.0 the same bits as 0.0.
         rows = torch.cat([self._start[:, self.columns("fixed")].double(), *counts], 1) + 0
         return () if (rows == rows[0]).all() else (rows,)

@@ -9,42 +9,11 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line
-from .modes import refuse_tangent
+from .._graph.compare import agree, identical
+from .._torch.modes import refuse_tangent
+from .._torch.tensors import version
 
 Rowwise = Callable[..., Tensor]
-
-
-def _within(first: Tensor, second: Tensor, tolerance: Tensor) -> bool:
-    # NaN and -inf both mean "rejected", and compiled code may give either.
-    finite = first.isfinite()
-    close = (first - second).abs() <= tolerance
-    return bool(torch.where(finite, close, ~second.isfinite()).all())
-
-
-def _sizes(values: Tensor) -> Tensor:
-    return values.double().abs().nan_to_num(0, 0, 0)
-
-
-def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
-    """Whether two evaluations differ by no more than other batch sizes or kernels would explain.
-
-    A log density has an absolute scale; other values are ``relative`` to their largest. The float64
-    bound leaves room for a float32 network inside.
-    """
-    if first.numel() == 0 or (not relative and (first - second).abs().max().item() <= 1e-4):
-        return True
-    precise = first.dtype == second.dtype == torch.float64
-    size = _sizes(first)
-    floor = size.max() if relative else 10
-    return _within(first.double(), second.double(), (1e-5 if precise else 2e-4) * (size + floor))
-
-
-def identical(first: Tensor, second: Tensor) -> bool:
-    """Whether two evaluations of the very same batch agree to a few units in the last place."""
-    if first.shape != second.shape or torch.equal(first, second):
-        return first.shape == second.shape
-    size = _sizes(first)
-    return _within(first, second, 16 * torch.finfo(first.dtype).eps * (size + size.mean(0)))
 
 
 def changed_error(name: str) -> RuntimeError:
@@ -67,7 +36,7 @@ def check_rowwise(name: str, function: Rowwise, *inputs: Tensor, relative: bool 
     """Raises unless ``function``, which is known to accept this batch, is fixed and rowwise."""
     copies = [tensor.clone() for tensor in inputs]
     values = function(*copies).clone()
-    if any(copy._version for copy in copies):
+    if any(version(copy) for copy in copies):
         raise ValueError(f"{name} changed its argument in place. Write x = x - a, not x -= a.")
     if not identical(values, function(*inputs)):
         raise ValueError(
@@ -87,7 +56,7 @@ def check_rowwise(name: str, function: Rowwise, *inputs: Tensor, relative: bool 
             raise mixing_error(name, "a row's value changed with the rest of its batch")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fingerprint:
     """A function's values on a few rows, to tell later whether it is still the same function."""
 
@@ -95,6 +64,7 @@ class Fingerprint:
     function: Rowwise
     inputs: tuple[Tensor, ...]
     values: Tensor
+    is_foreign: bool = False  # whether another version or machine rounded the values
 
     @classmethod
     def take(cls, name: str, function: Rowwise, *inputs: Tensor) -> Fingerprint:
@@ -102,13 +72,17 @@ class Fingerprint:
         with torch.enable_grad():
             return cls(name, function, inputs, function(*inputs).detach().clone())
 
+    def _fits(self, values: Tensor) -> bool:
+        if self.is_foreign and agree(self.values, values):
+            self.values, self.is_foreign = values.clone(), False
+        return identical(self.values, values)
+
     def matches(self) -> bool:
-        return identical(self.values, self.with_graph().detach())
+        return self._fits(self.with_graph().detach())
 
     def verify(self) -> Tensor:
         """Returns the values, with their graph."""
-        values = self.with_graph()
-        if not identical(self.values, values.detach()):
+        if not self._fits((values := self.with_graph()).detach()):
             raise changed_error(self.name)
         return values
 

@@ -4,69 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from .._errors import first_line, name_chains
+from .._graph.compile import compiled
+from .._graph.cost import Cost
+from .._graph.play import played_back
+from .._graph.record import Batched
+from .._torch.distributions import Checks, Failure, Rule
+from .._torch.modes import eagerly
+from .._torch.spectral_norm import FrozenSpectralNorm
 from .axes import Axes
 from .checks import check_rowwise
-from .cost import Cost
-from .distributions import Checks, Failure, Rule, install
 from .layout import Context, Layout, number_rows
-from .modes import eagerly
-from .playback import played_back
-from .spectral import Steady
-from .support import within_support
+from .model import Model
+from .rejection import within_support
 
 Rows = tuple[Tensor, ...]
-
-
-class Centring(Protocol):
-    """A model's present choice among coordinates that all describe the same target."""
-
-    def improved(self, z: Tensor, draws: float) -> tuple[Model, Callable[[Tensor], Tensor]] | None:
-        """The model in coordinates that suit the rows ``z`` better, and the map into those.
-
-        The rows are worth ``draws`` independent ones. ``None`` keeps the present coordinates.
-        """
-
-
-@dataclass(frozen=True)
-class Model:
-    """A log density, with what an integration such as Pyro's may add to it.
-
-    ``decode`` maps states to what ``f`` and ``draws`` see. The ``quick`` twins give the same values
-    faster, by operations that never change, and are never differentiated in the parameters.
-    """
-
-    log_prob: Callable[..., Tensor]
-    quick_log_prob: Callable[..., Tensor] | None = None
-    decode: Callable[..., Any] | None = None
-    quick_decode: Callable[..., Any] | None = None
-    groups: dict[str, Callable[..., dict[str, Tensor]]] | None = None  # more for to_arviz
-    labels: list[str] | None = None  # of the flat coordinates, where the layout does not know them
-    centring: Centring | None = None
-
-    @classmethod
-    def of(cls, log_prob: Any) -> Model:
-        if isinstance(log_prob, Model):
-            return log_prob
-        if not callable(log_prob):
-            hint = " Pass its .log_prob method." if isinstance(log_prob, Distribution) else ""
-            raise TypeError(
-                f"log_prob must be callable, but it is a {type(log_prob).__name__}.{hint}"
-            )
-        owner = getattr(log_prob, "__self__", None)
-        if isinstance(owner, Distribution):
-            install()
-        # The method may have been bound before its class was wrapped.
-        rebind = isinstance(owner, Distribution) and log_prob.__name__ == "log_prob"
-        return cls(owner.log_prob if owner is not None and rebind else log_prob)
 
 
 def infinite_density_error(where: str) -> ValueError:
@@ -91,29 +49,22 @@ def slopes(value: Tensor, positions: list[Tensor], *, graph: bool) -> list[Tenso
     return [torch.zeros_like(x) if y is None else y for x, y in zip(positions, found, strict=True)]
 
 
-def compiled(
-    name: str | None, function: Callable[..., Rows], *inputs: Tensor, sums: bool = False
-) -> Callable[..., Rows] | None:
-    # Importing the compiler takes seconds, so eager runs never do.
-    from .compiler import compiled
-
-    return compiled(name, function, *inputs, sums=sums)
-
-
 class Density:
-    """Evaluates a model on ``(batch, dim)`` positions, each followed by its rows of the context."""
+    """Evaluates a model on ``(batch, dim)`` positions, each followed by its rows of the context.
+
+    A call has a graph to the parameters. An ``evaluator`` has none, and is as quick as can be.
+    """
 
     def __init__(
         self, model: Model, layout: Layout, context: Context, start: Tensor, first_chain: int
     ) -> None:
         self.model, self.layout, self.context = model, layout, context
         self.start, self.first_chain = start, first_chain
-        self._needs_grad, self._compiles = False, False
-        self._exempt: frozenset[Rule] = frozenset()
-        self._compiled: Callable[..., Rows] | None = None
-        self._playbacks: dict[str, Callable[..., Rows]] = {}
-        self.steady = Steady()
+        self.needs_grad = self.compiles = False  # in the hot loops
+        self.exempt: frozenset[Rule] = frozenset()
+        self.frozen = FrozenSpectralNorm()
         self.axes = Axes(["unknown"] * layout.size, start)  # until the proposal has been asked
+        self._evaluators: dict[tuple[bool, bool], Batched | None] = {}
 
     @property
     def is_shared(self) -> bool:
@@ -130,10 +81,6 @@ class Density:
     def labels(self) -> list[str]:
         return self.model.labels or self.layout.labels()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Compiled code does not travel, so an unpickled density runs eagerly."""
-        return {**vars(self), "_compiled": None, "_playbacks": {}}
-
     @property
     def inputs(self) -> Rows:
         """The start, and then the context."""
@@ -145,7 +92,7 @@ class Density:
 
     def _call(self, log_prob: Callable[..., Tensor], position: Tensor, *rows: Tensor) -> Tensor:
         arguments = self.layout.unflatten(position), *self.context.arguments(rows)
-        with self.steady:
+        with self.frozen:
             result = log_prob(*arguments)
         if not isinstance(result, Tensor):
             raise TypeError(
@@ -170,45 +117,14 @@ class Density:
 
     def __call__(self, position: Tensor, *rows: Tensor) -> Tensor:
         """The log density, with its graph to the parameters."""
-        return within_support(self._plain, position, *rows, exempt=self._exempt)
+        return within_support(self._plain, position, *rows, exempt=self.exempt)
 
     def of_chains(self, position: Tensor, chain_ids: Tensor) -> Tensor:
         return self(position, *self.rows(chain_ids))
 
     def quick(self, *inputs: Tensor) -> Tensor:
         """The same values, with a graph to the state alone."""
-        return within_support(self._quick, *inputs, exempt=self._exempt)
-
-    def _eager_value(self, position: Tensor, *rows: Tensor) -> Rows:
-        return (self.quick(position, *rows).double().contiguous(),)
-
-    def _eager_value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
-        with torch.enable_grad():
-            position = position.detach().requires_grad_()
-            value = self.quick(position, *rows)
-            (grad,) = slopes(value, [position], graph=False)
-        # Any drift that is a function of the state is valid, so a cusp just gets none.
-        return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
-
-    def _without_layers(self, function: Callable[..., Rows]) -> Callable[..., Rows]:
-        """A model's quick twin is played back, without vmap or autograd."""
-        if self.model.quick_log_prob is None:
-            return function
-        if function.__name__ not in self._playbacks:
-            found = played_back(function, self.inputs)
-            self._playbacks[function.__name__] = found or function
-        return self._playbacks[function.__name__]
-
-    @property
-    def _value(self) -> Callable[..., Rows]:
-        return self._without_layers(self._eager_value)
-
-    @property
-    def value_and_grad(self) -> Callable[..., Rows]:
-        return self._without_layers(self._eager_value_and_grad)
-
-    def _eager_slope(self, *inputs: Tensor) -> Rows:
-        return self._eager_value_and_grad(*inputs)[1:]
+        return within_support(self._quick, *inputs, exempt=self.exempt)
 
     def with_slope(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient in the state, both with a graph."""
@@ -218,52 +134,63 @@ class Density:
             value = self(position, *rows)
         return value, slopes(value, [position], graph=True)[0]
 
-    def slope(self) -> Callable[..., Rows]:
-        """Makes ``(gradient,)`` without a graph, for a hot loop whose proposal does not need it."""
-        fast = self.is_compiled and compiled(None, self._eager_slope, *self.inputs)
-        return fast or self._without_layers(self._eager_slope)
+    def _value(self, position: Tensor, *rows: Tensor) -> Rows:
+        return (self.quick(position, *rows).double().contiguous(),)
 
-    def prepare(self, *, needs_grad: bool, compile: bool) -> None:
-        self._needs_grad, self._compiles = needs_grad, compile
-        if compile:
-            eager = self._eager_value_and_grad if needs_grad else self._eager_value
-            self._compiled = compiled("log_prob", eager, *self.inputs)
+    def _value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
+        with torch.enable_grad():
+            position = position.detach().requires_grad_()
+            value = self.quick(position, *rows)
+            (grad,) = slopes(value, [position], graph=False)
+        # Any drift that is a function of the state is valid, so a cusp just gets none.
+        return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
+
+    def _faster(self, grad: bool, compile: bool) -> Batched | None:
+        if (grad, compile) not in self._evaluators:
+            function, found = self._value_and_grad if grad else self._value, None
+            if compile:
+                name = "log_prob" if grad == self.needs_grad else None
+                found = compiled(name, function, *self.inputs)
+            elif self.model.quick_log_prob is not None:
+                found = played_back(function, self.inputs)
+            self._evaluators[grad, compile] = found
+        return self._evaluators[grad, compile]
+
+    def evaluator(self, *, grad: bool, hot: bool = False) -> Batched:
+        """Gives ``(log density,)``, or also the gradient. A ``hot`` one may be compiled."""
+        fast = (hot and self.is_compiled and self._faster(grad, True)) or self._faster(grad, False)
+        return fast or (self._value_and_grad if grad else self._value)
+
+    @property
+    def evaluate(self) -> Batched:
+        """The evaluator of the proposal's own steps."""
+        return self.evaluator(grad=self.needs_grad, hot=True)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.compiles and self._faster(self.needs_grad, True) is not None
 
     def with_model(self, model: Model, start: Tensor) -> Density:
-        """The same target in other coordinates, prepared alike."""
+        """The same target in other coordinates."""
         other = Density(model, self.layout, self.context, start, self.first_chain)
-        other._exempt, other.steady, other.axes = self._exempt, self.steady, self.axes
-        other.prepare(needs_grad=self._needs_grad, compile=self._compiles)
+        other.needs_grad, other.compiles = self.needs_grad, self.compiles
+        other.exempt, other.frozen, other.axes = self.exempt, self.frozen, self.axes
         return other
 
     def in_chunks(self, position: Tensor, chain_ids: Tensor, *, grad: bool = False) -> Rows:
-        """``(log density,)``, with its gradient if asked, on any number of rows and eagerly."""
-        function = self.value_and_grad if grad else self._value
+        """What an evaluator gives, on any number of rows."""
+        function = self.evaluator(grad=grad)
         return self.by_chunks(lambda x, ids: function(x, *self.rows(ids)), position, chain_ids)
 
-    def by_chunks(self, function: Callable[..., Rows], *inputs: Tensor) -> Rows:
+    def by_chunks(self, function: Batched, *inputs: Tensor) -> Rows:
         """Calls a function that costs about what the density does, on few enough rows at a time."""
         pieces = zip(*(x.split(self.eager_cost.chunk_rows) for x in inputs), strict=True)
         return tuple(map(torch.cat, zip(*(function(*piece) for piece in pieces), strict=True)))
 
-    @property
-    def evaluate(self) -> Callable[..., Rows]:
-        """The hot loops' ``(log density,)`` or ``(log density, gradient)``, without a graph."""
-        return self._compiled or (self.value_and_grad if self._needs_grad else self._value)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether ``evaluate`` gives just what a call does."""
-        return not (self._compiled or self._needs_grad or self.model.quick_log_prob)
-
-    @property
-    def is_compiled(self) -> bool:
-        return self._compiled is not None
-
     @cached_property
     def eager_cost(self) -> Cost:
         with torch.no_grad():
-            return Cost.measure(self._eager_value, *self.inputs)
+            return Cost.measure(self._value, *self.inputs)
 
     @property
     def cost(self) -> Cost:
@@ -272,7 +199,7 @@ class Density:
     def _failures(self, rows: Tensor) -> tuple[list[Failure], str]:
         """The checks that fail at the start of some chains, and what is raised there."""
         position, raised = self.start[rows].clone(), ""
-        with torch.enable_grad(), Checks(self._exempt, diagnose=True) as checks:
+        with torch.enable_grad(), Checks(self.exempt, diagnose=True) as checks:
             try:
                 self._plain(
                     position.requires_grad_(position.is_floating_point()),
@@ -288,7 +215,7 @@ class Density:
         They did so for a reason, such as soft labels in a Bernoulli.
         """
         failures, _ = self._failures(torch.arange(len(self.start), device=self.start.device))
-        self._exempt = frozenset(x.rule for x in failures if not x.validating and not x.moves)
+        self.exempt = frozenset(x.rule for x in failures if x.exemptible)
 
     def check_start(self) -> Tensor:
         """The log density at the start, which must be finite in every chain."""

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._torch.tensors import version
+
 State = Tensor | Mapping[str, Tensor]
 
 
@@ -188,7 +190,7 @@ class Context:
 
     def versions(self) -> list[int]:
         """These change when a tensor is changed in place."""
-        return [x._version for x in self.tensors if not x.is_inference()]
+        return [version(x) for x in self.tensors if not x.is_inference()]
 
     def row(self, chain: int) -> tuple[Any, ...]:
         """The arguments of one chain, without a batch axis."""

@@ -1,5 +1,6 @@
 """Proposals, each with its coupling, and the interface for writing another."""
 
+from .._errors import publish as _publish
 from .._target.layout import Layout
 from ._base import Adaptation, Frame, Move, Point, Proposal, Target, Traits, Transition
 from ._block import Block
@@ -37,3 +38,4 @@ __all__ = [
     "TuningHistory",
     "reflect",
 ]
+_publish(__name__, __all__)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._target.axes import Reach
 from .._target.layout import Context, Layout
+from .._torch.patching import owner
 from ._random import Random
 
 
@@ -172,10 +173,6 @@ class Proposal(ABC):
         return "unknown"
 
 
-def owner(kind: type, method: str) -> type:
-    return next(base for base in kind.__mro__ if method in vars(base))
-
-
 def is_stale(kind: type, method: str) -> bool:
     """Whether a method was written for a parent's ``propose``, which has been replaced since."""
     own, proposer = owner(kind, method), owner(kind, "propose")
@@ -214,11 +211,16 @@ def copied(point: Point) -> Point:
     return Point(*(field.clone() for field in point if field is not None))
 
 
-def check_one_kind(proposal: Proposal, layout: Layout) -> None:
-    """For a proposal that treats every coordinate alike."""
+def check_one_kind(proposal: Proposal, layout: Layout, limit: str) -> None:
+    """``limit`` says why the proposal cannot move a state of both integers and reals."""
     if layout.mixes_kinds:
+        name, pairs = (
+            type(proposal).__name__,
+            zip(layout.keys or (), layout.dtypes or (), strict=True),
+        )
+        whole = [key for key, dtype in pairs if dtype is not None]
+        real = [key for key in layout.keys or () if key not in whole]
         raise TypeError(
-            f"{type(proposal).__name__} treats all coordinates alike, but the entries "
-            f"{list(layout.keys or ())} mix integers and reals. Give each kind a Block of its own, "
-            "in a Mixture."
+            f"{name} {limit}, but {whole} are not real. Give each kind a Block of its own, as in "
+            f"Mixture([Block({name}(...), {real}), Block(SingleSite(values), {whole})])."
         )

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._errors import check_count
 from .._target.axes import Reach
 from .._target.layout import Layout
+from .._torch.tensors import version
 from ._base import (
     Adaptation,
     Frame,
@@ -51,7 +52,7 @@ class _Within(Target):
     def __call__(self, position: Tensor) -> Point:
         whole = self.outer(self._put(position))
         own = self.point(whole)
-        self.last = own.position, own.position._version, whole
+        self.last = own.position, version(own.position), whole
         return own
 
     def __getitem__(self, rows: Tensor) -> Target:
@@ -96,7 +97,7 @@ class _Within(Target):
 
     def whole(self, move: Move) -> Move:
         position = move.point.position
-        if self.last is not None and self.last[0] is position and self.last[1] == position._version:
+        if self.last is not None and self.last[0] is position and self.last[1] == version(position):
             return Move(self.last[2], move.log_correction)
         # The point was pieced together, or is the primal's, whose other coordinates differ.
         return Move(self.outer(self._put(position)), move.log_correction)
@@ -132,6 +133,13 @@ class Block(Proposal):
         given = [repr(self.proposal)] + [repr(self.part)] * (self.part is not None)
         given += [f"size={self.size}"] * (self.size is not None)
         return f"{type(self).__name__}({', '.join(given)})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_place": self._place and vars(self._place)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        place = state.get("_place")
+        vars(self).update(state, _place=Place(**place) if isinstance(place, dict) else place)
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
         within = self._within(current.position, target, rng)

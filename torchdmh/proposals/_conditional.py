@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Normal
-from torch.utils._pytree import tree_map_only
 
 from .._target.layout import Layout
+from .._torch.supports import is_plain
+from .._torch.tensors import tree_map_only
 from ._base import Target
 from ._distributions import RowDistribution, check_distribution, regrouped
-from ._families import is_plain
 from ._random import Random
 
 _CERTAIN = 1e4
@@ -120,13 +120,14 @@ class Conditional:
             return rng.sample(own, count).to(self._position.dtype)
         return self._own(self._all.sample(rng, count)).to(self._position.dtype)
 
-    def log_probs(self, position: Tensor, rng: Random) -> Tensor:
+    def log_probs(self, position: Tensor, *, periodic: bool = False) -> Tensor:
         """``(..., batch, moved)`` to ``(..., batch, factors)``."""
         if self._columns is None:
-            return self._all.log_probs(position, rng)
+            return self._all.log_probs(position, periodic=periodic)
         rows, columns = self._rows.expand(*position.shape[:-1], -1), self._columns
         found = self._all.log_probs(
-            rows.scatter(-1, columns.expand_as(position), position.to(rows.dtype)), rng
+            rows.scatter(-1, columns.expand_as(position), position.to(rows.dtype)),
+            periodic=periodic,
         )
         size = rows.shape[-1] // found.shape[-1]
         factors = columns[:, ::size] // size
@@ -141,7 +142,7 @@ class Conditional:
     def is_factorised(self, rng: Random) -> bool:
         """Whether each factor's density ignores the others, as a class of the user's may not."""
         first, second = self.sample(rng, 2)
-        log_probs = self.log_probs(torch.stack([first, second]), rng)
+        log_probs = self.log_probs(torch.stack([first, second]))
         even = torch.arange(log_probs.shape[-1], device=first.device) % 2 == 0
-        mixed = self.log_probs(first.where(regrouped(even, first.shape[1]), second), rng)
+        mixed = self.log_probs(first.where(regrouped(even, first.shape[1]), second))
         return torch.allclose(mixed, log_probs[0].where(even, log_probs[1]), 1e-4, 1e-5)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._target.modes import unwatched
-from ._families import can_give, log_prob_of, without_independent
+from .._graph.compare import agree
+from .._torch.distributions import log_density
+from .._torch.supports import period_of, without_independent
+from ._base import Point, Target
 from ._random import Random
 
 
@@ -35,25 +38,27 @@ class RowDistribution:
         drawn = rng.sample(self.distribution, count)
         return drawn.reshape(count, *self._like.shape).to(self._like.dtype)
 
-    def log_probs(self, position: Tensor, rng: Random) -> Tensor:
+    def log_probs(self, position: Tensor, *, periodic: bool = False) -> Tensor:
         """``(..., batch, dim)`` to ``(..., batch, factors)``, and -inf outside the support."""
         rows = position.shape[:-1]
         value = position.reshape(rows[:-1] + self._shape)
         value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
-        inside = can_give(self.distribution, value)
-        if inside.all():
-            return log_prob_of(self.distribution, value).reshape(*rows, -1)
-        # The distribution would raise on these factors, so they borrow from one of its own draws.
-        with torch.no_grad(), unwatched():
-            spare = self.sample(rng[torch.arange(rows[-1])])[0]
-        inside = regrouped(inside.reshape(*rows, -1), position.shape[-1])
-        value = torch.where(inside, position, spare).reshape(value.shape).to(value)
-        log_probs = log_prob_of(self.distribution, value).reshape(*rows, -1)
-        return log_probs.where(regrouped(inside, log_probs.shape[-1]), -math.inf)
+        return log_density(self.distribution, value, periodic=periodic).reshape(*rows, -1)
 
-    def log_prob(self, position: Tensor, rng: Random) -> Tensor:
-        """Their float64 sum."""
-        return self.log_probs(position, rng).sum(-1, dtype=torch.float64)
+
+def log_correction(
+    back: Any, forward: Any, current: Point, after: Tensor, target: Target
+) -> Tensor:
+    """Of a move to ``after``, from two things with a ``distribution`` and ``log_probs``."""
+    before, period = current.position, period_of(back.distribution)
+    reverse = back.log_probs(before)
+    # Another move has left an angle's own turn. On a periodic target, all turns are one.
+    if period is not None and reverse.isinf().any():
+        periodic = agree(target(before + period).log_prob, current.log_prob)
+        reverse = back.log_probs(before, periodic=periodic)
+    correction = (reverse.double() - forward.log_probs(after)).sum(1)
+    # Rounding can put a distribution's own draw outside its support.
+    return correction.masked_fill(correction == math.inf, -math.inf)
 
 
 def regrouped(mask: Tensor, width: int) -> Tensor:

@@ -13,10 +13,10 @@ from torch.distributions import Distribution
 
 from .._target.axes import Reach
 from .._target.layout import Layout
+from .._torch.supports import reach_of
 from ._base import Move, Point, Proposal, Target, Transition
 from ._conditional import Conditional, bounded
-from ._distributions import regrouped
-from ._families import reach_of
+from ._distributions import log_correction, regrouped
 from ._gaussian import reflect
 from ._random import Random
 
@@ -67,17 +67,17 @@ class FromDistribution(Proposal):
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
         own = self._at(current.position, target)
-        return self._move(current, own, own.sample(rng)[0], target, rng)
+        return self._move(current, own, own.sample(rng)[0], target)
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
         own = self._at(current.position, target)
         if own.is_bernoulli:
             # Here the same uniforms are a maximal coupling already.
-            return self._move(current, own, own.sample(primal.rng)[0], target, rng)
+            return self._move(current, own, own.sample(primal.rng)[0], target)
         other, proposed = self._at(primal.current.position, target.primal), primal.proposed.position
         position, reflected = self._reflect(own, other, proposed, rng)
         if reflected.all():
-            return self._move(current, own, position, target, rng)
+            return self._move(current, own, position, target)
 
         refused = self._refused(other, own, proposed[None], rng)[0] & ~reflected
         rows = refused.any(1).nonzero()[:, 0]
@@ -86,7 +86,7 @@ class FromDistribution(Proposal):
             position[rows] = self._residual(
                 *states, position[rows], refused[rows], target[rows], rng[rows]
             )
-        return self._move(current, own, position, target, rng)
+        return self._move(current, own, position, target)
 
     @staticmethod
     def _reflect(
@@ -110,7 +110,7 @@ class FromDistribution(Proposal):
             # Streams of its own, so that the chains' numbers do not depend on who asks first.
             chain = torch.arange(drawn.shape[1], device=drawn.device)
             self._factorised[family] = source.is_factorised(Random(0, chain, chain, 0 * chain))
-        log_ratio = other.log_probs(drawn, rng) - source.log_probs(drawn, rng)
+        log_ratio = other.log_probs(drawn) - source.log_probs(drawn)
         log_ratio = log_ratio if self._factorised[family] else log_ratio.sum(2, keepdim=True)
         count, rows, factors = log_ratio.shape
         uniform = rng.uniform(count * factors).view(rows, count, factors).movedim(1, 0)
@@ -141,22 +141,19 @@ class FromDistribution(Proposal):
         # primal's proposal.
         return result
 
-    def _move(
-        self, current: Point, own: Conditional, position: Tensor, target: Target, rng: Random
-    ) -> Move:
+    def _move(self, current: Point, own: Conditional, position: Tensor, target: Target) -> Move:
         proposed = target(position)
         before, after = current.position, proposed.position
         if own.is_bernoulli and own.ignores_position:
             logits = bounded(own.parameter("logits"))
             change = before.to(logits.dtype) - after.to(logits.dtype)
             return Move(proposed, (change * logits).sum(1))
-        forward = own.log_probs(after, rng)
         # fn need not make sense outside the target's support, where the move is rejected anyway.
         possible = proposed.log_prob.isfinite()
         back = own
         if not own.ignores_position:
             back = self._at(torch.where(possible[:, None], after, before), target)
-        correction = (back.log_probs(before, rng) - forward).sum(1, dtype=torch.float64)
+        correction = log_correction(back, own, current, after, target)
         return Move(proposed, correction.where(possible, 0))
 
     def _call(self, state: Any, target: Target) -> Distribution:

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._kernels import bind
 from .._kernels.records import Fused, Kind, Reflection
 from .._target.layout import Layout
-from ._base import Adaptation, Proposal
+from ._base import Adaptation, Proposal, check_one_kind
 
 
 class Factor:
@@ -147,6 +147,14 @@ class Gaussian(Proposal):
             "it a scale, and pass on for_run."
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: x.entries if k == "_factor" else x for k, x in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(entries := state.get("_factor"), Tensor):
+            self._factor = Factor(entries)
+
     @property
     def _noise_factor(self) -> Tensor | None:
         return self._factor.entries if "_factor" in vars(self) else None
@@ -163,16 +171,9 @@ class Gaussian(Proposal):
         return Adaptation(*self._ideal(dim), self._order, self.scale_tril) if self._adapts else None
 
     def _check_states(self, start: Tensor, layout: Layout) -> None:
-        name = type(self).__name__
-        if layout.mixes_kinds:
-            pairs = list(zip(layout.keys or (), layout.dtypes or (), strict=True))
-            real, whole = ([k for k, x in pairs if (x is None) == kind] for kind in (True, False))
-            raise TypeError(
-                f"{name} moves real entries only, but {whole} are not. Give each kind its own "
-                f"move: Mixture([Block({name}(), {real}), Block(SingleSite(values), {whole})])."
-            )
+        check_one_kind(self, layout, "moves real entries only")
         if start.dtype not in (torch.float32, torch.float64):
             raise TypeError(
-                f"{name} needs float32 or float64 states, but init is {start.dtype}. Convert it, "
-                "or use SingleSite(values) for discrete states."
+                f"{type(self).__name__} needs float32 or float64 states, but init is "
+                f"{start.dtype}. Convert it, or use SingleSite(values) for discrete states."
             )

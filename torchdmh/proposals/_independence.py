@@ -7,9 +7,9 @@ from torch.distributions import Distribution
 
 from .._target.axes import Reach
 from .._target.layout import Layout
+from .._torch.supports import reach_of
 from ._base import Move, Point, Proposal, Target, Traits, Transition, check_one_kind
-from ._distributions import RowDistribution, check_distribution
-from ._families import reach_of
+from ._distributions import RowDistribution, check_distribution, log_correction
 from ._random import Random
 
 
@@ -28,14 +28,14 @@ class Independence(Proposal):
 
     def propose(self, current: Point, target: Target, rng: Random) -> Move:
         position = self._rows(current.position).sample(rng)[0]
-        return self._move(current, target(position), rng)
+        return self._move(current, target(position), target)
 
     def couple(self, current: Point, primal: Transition, target: Target, rng: Random) -> Move:
-        return self._move(current, primal.proposed, rng)
+        return self._move(current, primal.proposed, target)
 
-    def _move(self, current: Point, proposed: Point, rng: Random) -> Move:
-        log_prob = self._rows(current.position).log_prob
-        return Move(proposed, log_prob(current.position, rng) - log_prob(proposed.position, rng))
+    def _move(self, current: Point, proposed: Point, target: Target) -> Move:
+        rows = self._rows(current.position)
+        return Move(proposed, log_correction(rows, rows, current, proposed.position, target))
 
     def _rows(self, like: Tensor) -> RowDistribution:
         one = self.distribution
@@ -43,7 +43,7 @@ class Independence(Proposal):
         return RowDistribution(one.expand(shape), like)
 
     def for_run(self, start: Tensor, layout: Layout) -> Independence:
-        check_one_kind(self, layout)
+        check_one_kind(self, layout, "treats all coordinates alike")
         shape = self.distribution.batch_shape + self.distribution.event_shape
         if shape and shape.numel() != layout.size:
             raise ValueError(

@@ -102,6 +102,18 @@ class WithJump(Mixture):
     def __init__(self, local: Proposal, modes: Modes) -> None:
         super().__init__([local, Jump(modes)], [1 - _JUMP_SHARE, _JUMP_SHARE])
 
+    def __copy__(self) -> WithJump:
+        vars(other := object.__new__(WithJump)).update(vars(self))
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is stored as the public class, which turns back into this one."""
+        local, jump = self.proposals
+        modes = {
+            name: getattr(vars(jump)["_modes"], name) for name in ("weights", "means", "trils")
+        }
+        return Mixture, ([local],), {**vars(self), "proposals": (local,), "_modes": modes}
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "proposals":
             raise AttributeError(name)

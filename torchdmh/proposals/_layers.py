@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.distributions import Bernoulli
 from torch.nn.functional import binary_cross_entropy_with_logits as surprise
 
-from .._target.distributions import Unchecked
 from .._target.layout import Layout
+from .._torch.distributions import Unchecked
+from .._torch.supports import is_plain, without_independent
 from ._base import Move, Point, Proposal, Target, Transition
 from ._block import Block
 from ._conditional import as_given, bounded, ignores
-from ._families import is_plain, without_independent
 from ._from_distribution import FromDistribution
 from ._mixture import Mixture
 from ._random import Random

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +47,14 @@ class Mixture(Proposal):
         self.weights = (1.0,) * len(self.proposals) if weights is None else weights
         self._shares = self._checked_shares().detach()
         self.needs_grad = any(part.needs_grad for part in self.proposals)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_modes" in state:
+            from ._jump import Jump, Modes, WithJump
+
+            self.proposals += (Jump(Modes(**vars(self).pop("_modes"))),)
+            self.__class__ = WithJump
 
     def _checked_shares(self) -> Tensor:
         weights = as_numbers("weights", self.weights).double().cpu()

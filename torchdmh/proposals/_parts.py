@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._target.axes import Reach
-from ._base import Proposal, owner
+from ._base import Proposal
 from ._block import Block
 from ._exchange import Exchange
 from ._from_distribution import FromDistribution
@@ -100,7 +100,6 @@ def is_described(proposal: Proposal) -> bool:
 
 def is_ours(proposal: Proposal, *also: str) -> bool:
     """Whether ``propose``, and ``also`` some other methods, run no code of the user's."""
-    modules = (
-        owner(type(x), name).__module__ for x in nested(proposal) for name in ("propose", *also)
-    )
-    return all(x.startswith(f"{__package__}.") for x in modules) and not is_described(proposal)
+    methods = (getattr(x, name) for x in nested(proposal) for name in ("propose", *also))
+    ours = all(getattr(x, "__module__", "").startswith(f"{__package__}.") for x in methods)
+    return ours and not is_described(proposal)

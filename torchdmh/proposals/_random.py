@@ -18,8 +18,10 @@ from torch.distributions import (
 
 from .._kernels import bind
 from .._kernels.records import Noise
-from .._target.modes import unwatched
-from ._families import is_plain, log_prob_of, without_independent
+from .._torch.distributions import log_density
+from .._torch.modes import unrecorded
+from .._torch.patching import owner
+from .._torch.supports import is_plain, without_independent
 
 # Rows of a stretch; and the most numbers in one of its draws, and draws.
 _ROWS_AHEAD, _MOST_AHEAD, _MOST_DRAWS_AHEAD = 1 << 13, 1 << 20, 8
@@ -32,7 +34,7 @@ def _inverse_cdf(base: Any, uniform: Tensor) -> Tensor:
         ends = base.probs.double().cumsum(-1)
         return (ends[..., :-1] < uniform[..., None] * ends[..., -1:]).sum(-1)
     # A subclass that draws in its own way has still inherited its parent's inverse.
-    family = next(x for x in type(base).__mro__ if "icdf" in vars(x))
+    family = owner(type(base), "icdf")
     if not is_plain(base, family):
         raise NotImplementedError
     if family is not TransformedDistribution:
@@ -111,11 +113,11 @@ class Random:
         """
         if distribution.has_rsample:
             return self._sample(distribution, count)
-        with torch.no_grad(), unwatched():
+        with torch.no_grad(), unrecorded():
             drawn = self._sample(distribution, count)
         rows = len(self._rows)
         self._add_score(
-            lambda: log_prob_of(distribution, drawn).reshape(count, rows, -1).sum((0, 2))
+            lambda: log_density(distribution, drawn).reshape(count, rows, -1).sum((0, 2))
         )
         return drawn
 
@@ -135,7 +137,7 @@ class Random:
         seed = int((uniform[:, 0] * 2**32).long().sum())
         device = uniform.device
         devices = [] if device.type == "cpu" else [device]
-        with torch.random.fork_rng(devices, device_type=device.type), unwatched():
+        with torch.random.fork_rng(devices, device_type=device.type), unrecorded():
             torch.default_generator.manual_seed(seed)
             for other in devices:
                 state = torch.Generator(other).manual_seed(seed).get_state()

@@ -17,21 +17,22 @@ from torch import Tensor
 from torch.distributions import StudentT
 
 from .._anneal import anneal
-from .._engine.run import Run
 from .._errors import check_count
 from .._estimators.gradient import Estimate
-from .._target.density import Model
-from .._target.modes import exact_mode
+from .._run.run import Run
+from .._target.model import Model
+from .._torch.modes import exact_mode
+from .._torch.pyro import mask_of
 from ..proposals._gaussian import Factor
-from ._program import Program
-from ._records import Role
+from ._model.program import Program
+from ._model.records import Role
 from ._sample import NUM_CHAINS, Posterior
 
 _FIT_STEPS, _DRAWS_PER_DIMENSION, _FREEDOM, _JITTER = 100, 20, 10.0, 1e-9
 
 
 def _is_improper(distribution: Any) -> bool:
-    masked = isinstance(distribution, MaskedDistribution) and distribution._mask is False
+    masked = isinstance(distribution, MaskedDistribution) and mask_of(distribution) is False
     inner = getattr(distribution, "base_dist", None)
     return (
         masked
@@ -108,8 +109,11 @@ def evidence(
         run = posterior.sample()._run
         (centre, factor), joint = _fit(run), run.density.model
         whiten = lambda log_prob: partial(_whitened, log_prob, centre, factor)
+        white: Any = Model(
+            whiten(joint.log_prob), joint.quick_log_prob and whiten(joint.quick_log_prob)
+        )
         annealed = anneal(
-            Model(whiten(joint.log_prob), joint.quick_log_prob and whiten(joint.quick_log_prob)),  # type: ignore[arg-type]
+            white,
             StudentT(torch.full_like(centre, _FREEDOM)),
             num_steps,
             num_chains=num_chains,

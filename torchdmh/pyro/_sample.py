@@ -5,41 +5,33 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from .._chains import Chains
 from .._engine.rows import spread
-from .._engine.run import Run, Settings, choose_seed, simulate
-from .._engine.warmup.tuning import Family
 from .._errors import check_count, warn
-from .._target.density import Model
-from .._target.distributions import install
+from .._run.run import Run, Settings, choose_seed
+from .._run.simulate import simulate
 from .._target.layout import Context
-from .._target.modes import exact_mode
+from .._torch.distributions import install
+from .._torch.modes import exact_mode, private_generator
+from .._warmup.tuning import Family
 from ..proposals import MALA, RandomWalk
 from ..proposals._parts import with_site_indices
-from ._batching import Batching
-from ._centring import Centring
-from ._discovery import discover
-from ._program import Program
-from ._records import Term
-from ._start import find_start
+from ._model.batching import Batching
+from ._model.centring import Centring
+from ._model.discovery import discover
+from ._model.model import Powers, PyroModel
+from ._model.program import Program
+from ._model.records import Term
+from ._model.start import find_start
 
 NUM_CHAINS, NUM_STEPS = 256, 250
 _CENTRING = "_centring"
 _EDGE_DRAWS, _MOST_AT_AN_EDGE = 4096, 1e-3
-
-
-def _pointwise(
-    program: Program, names: list[str], state: Tensor, *context: Any
-) -> dict[str, Tensor]:
-    log_probs = program.pointwise(state, *context)
-    return {name: log_probs[name] for name in names}
 
 
 @dataclass(frozen=True)
@@ -77,8 +69,7 @@ class Posterior:
         install()
         settings, seed = Settings(num_steps, **options), choose_seed(seed)
         rows = Context.of(context, check_count("num_chains", num_chains))
-        devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-        with exact_mode(torch.device("cpu")), torch.random.fork_rng(devices):
+        with exact_mode(torch.device("cpu")), private_generator():
             torch.default_generator.manual_seed(seed)
             program = discover(model, tuple(args), kwargs or {}, rows.row(0), factors or {})
             start, batching = find_start(program, init, num_chains, rows)
@@ -91,59 +82,42 @@ class Posterior:
             settings = replace(settings, proposal=with_site_indices(settings.proposal, sites))
         return cls(program, batching, start, context, settings, seed, chooses_effort)
 
-    def sample(
-        self, log_prob: Callable[..., Tensor] | None = None, prior: list[Term] | None = None
-    ) -> Chains:
-        """``log_prob`` may stand in for the model's own, if it has the same values.
-
-        ``prior`` is the terms to export as the prior; by default all that are.
-        """
-        program, batching = self.program, self.batching
-        groups = {
-            "log_prior": prior or [term for term in program.terms if term.is_prior],
-            "log_likelihood": [term for term in program.terms if not term.is_prior],
-        }
+    def sample(self, powers: Powers | None = None, prior: list[Term] | None = None) -> Chains:
+        """``prior`` is the terms to export as the prior; by default all that are."""
+        names = [x.name for x in prior or self.program.terms if x.is_prior]
         with exact_mode(self.start.device):
-            model = Model(
-                log_prob or batching.plain(program.log_prob),
-                batching.quick(program.log_prob),
-                batching.plain(program.values),
-                batching.quick(program.values),
-                {
-                    name: batching.plain(partial(_pointwise, program, [x.name for x in terms]))
-                    for name, terms in groups.items()
-                },
-                program.labels,
+            centring = self._centring()
+            start = (
+                self.start
+                if centring is None or centring.is_written
+                else centring.to_sampled(self.start)
             )
-            model, start = self._centred(model)
+        model = PyroModel(self.batching, names, powers, centring)
         run = simulate(
             model, start, self.context, self.settings, self.seed, chooses_effort=self.chooses_effort
         )
-        if isinstance(centring := run.density.model.centring, Centring):
+        model = cast(PyroModel, run.density.model)
+        if model.centring is not None:
             # A learned scale only makes sense in these coordinates, should it be passed in again.
-            vars(run.stepper.proposal)[_CENTRING] = centring.c
+            vars(run.stepper.proposal)[_CENTRING] = model.centring.c
         with exact_mode(start.device):
-            self._check_edges(run)
+            self._check_edges(run, model.centring)
         return Chains(run)
 
-    def _check_edges(self, run: Run) -> None:
+    def _check_edges(self, run: Run, centring: Centring | None) -> None:
         """Where a value has been rounded onto its support's edge, the mass beyond is cut off."""
-        tape, centring = run.tape, run.density.model.centring
+        tape = run.tape
         index = spread(tape.chains * tape.steps, _EDGE_DRAWS, tape.states.device)
         chain, step = index // tape.steps, index % tape.steps + 1
         states = tape.states[chain, step, : tape.dim]
-        states = centring.to_written(states) if isinstance(centring, Centring) else states
+        states = states if centring is None else centring.to_written(states)[0]
         # No transform rounds closer in than a quarter of this.
         far = (states.abs() > -math.log(torch.finfo(states.dtype).eps) / 4).any(1)
-        if not far.any() or run.doubt is not None or not self.batching.vectorised:
+        if not far.any() or run.doubt is not None or self.batching.of("log_prob").cause:
             return
-        context = run.density.context.arguments(run.density.rows(tape.chain_ids[chain[far]]))
-        pieces = range(0, int(far.sum()), size := run.density.eager_cost.chunk_rows)
-        rounded = self.batching.plain(self.program.rounded)
-        inputs = states[far], *context
-        lost = torch.cat(
-            [rounded(*tree_map(lambda x, n=n: x[n : n + size], inputs)) for n in pieces]
-        )
+        rounded = lambda *inputs: (self.batching("rounded", *inputs, frozen=True),)
+        context = run.density.rows(tape.chain_ids[chain[far]])
+        (lost,) = run.density.by_chunks(rounded, states[far], *context)
         share, worst = (lost.sum(0) / len(index)).max(0)
         if share > _MOST_AT_AN_EDGE:
             run.doubt = (
@@ -153,21 +127,18 @@ class Posterior:
             )
             warn(run.doubt)
 
-    def _centred(self, model: Model) -> tuple[Model, Tensor]:
-        """The model with its choice of centrings, if it has one, and the start to match."""
+    def _centring(self) -> Centring | None:
+        """The first choice among the model's centrings, if warm-up has one to make."""
         proposal = self.settings.proposal
         assert proposal is not None
         c = vars(proposal).get(_CENTRING)
         free = Family.of(proposal, self.program.dim) is not None and not self.settings.finite
         if self.context is not None or not (free or c is not None):
-            return model, self.start
-        centring = Centring.of(model, self.program, self.batching, self.start)
-        if centring is None:
-            return model, self.start
-        if c is None or c.shape != centring.c.shape or self.settings.finite:
-            return centring.model(), self.start
-        centring = replace(centring, c=c.to(centring.c).where(centring.moving, 1))
-        return centring.model(), centring.to_sampled(self.start)
+            return None
+        centring = Centring.of(self.batching)
+        if centring is None or c is None or c.shape != centring.c.shape or self.settings.finite:
+            return centring
+        return replace(centring, c=c.to(centring.c).where(centring.moving, 1))
 
 
 def sample(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,11 +13,12 @@ from .._errors import check_choice, first_line
 from .._estimators.functional import Functional
 from .._estimators.guards.rarity import rare_states_matter
 from .._estimators.method import Method
-from .._target.modes import exact_mode
-from ._factors import site_log_prob
-from ._program import Program
-from ._records import Role, Term
-from ._report import Powers, SensitivityReport
+from .._torch.modes import exact_mode
+from ._model.factors import site_log_prob
+from ._model.model import Powers
+from ._model.program import Program
+from ._model.records import Role, Term
+from ._report.report import SensitivityReport
 from ._sample import NUM_CHAINS, NUM_STEPS, Posterior
 
 
@@ -42,6 +43,8 @@ def _chosen_priors(program: Program, prior_sites: Iterable[str] | None) -> list[
 
 def _check_scalable(program: Program, state: Tensor) -> None:
     """A reparametrised site is scaled by the density that it was written with."""
+    if not any(record.reparametrised for record in program.records.values()):
+        return
     with program.run(program.placed(state), ()) as run:
         for name, visit in run.visits.items():
             record = program.records[name]
@@ -60,21 +63,6 @@ def _check_scalable(program: Program, state: Tensor) -> None:
                     "power. Write out its reparametrisation as sites of your own, or use "
                     "torchdmh.pyro.sample."
                 )
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    """The log density with each term raised to a power of 2. The exponents are all 0."""
-
-    parts: Callable[[Tensor], Tensor]
-    exponents: Tensor
-    scales: Tensor  # (exponents, terms): which terms each applies to
-
-    def __call__(self, states: Tensor) -> Tensor:
-        with torch.set_grad_enabled(states.requires_grad):
-            values = self.parts(states)
-        excess = ((self.exponents @ self.scales).exp2() - 1).to(values.dtype)
-        return values[:, -1] + (values[:, :-1].nan_to_num(0, 0, 0) * excess).sum(1)
 
 
 def sensitivity(
@@ -115,7 +103,7 @@ def sensitivity(
             "sensitivity describes one posterior, so it takes no context or finite horizon."
         )
     posterior = Posterior.of(model, args, kwargs, num_chains, num_steps, init, factors, **options)
-    program, batching, device = posterior.program, posterior.batching, posterior.start.device
+    program, device = posterior.program, posterior.start.device
     terms, prior = program.terms, _chosen_priors(program, prior_sites)
 
     with exact_mode(device):
@@ -126,13 +114,9 @@ def sensitivity(
             device
         )
         exponents = scales.new_zeros(len(scales), requires_grad=True)
-        # A density that only the powers need may be one that vmap cannot batch.
-        parts = batching.quick(program.parts) or batching.checked(program.parts)
-        chains = posterior.sample(_Scaled(parts, exponents, scales), prior)
+        chains = posterior.sample(Powers(exponents, scales), prior)
         functional = Functional(chains._run, f, 0)
         if estimator == "auto":
             coupled = keep != "auto" or rare_states_matter(functional)
             method = replace(method, estimator="combined" if coupled else "score")
-        aliases = {name: x.owner for name, x in program.records.items() if x.owner is not None}
-        powers = Powers(exponents, [term.name for term in terms], aliases, method)
-        return SensitivityReport(chains, functional, powers)
+        return SensitivityReport(chains, functional, method)

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from ..._engine.primal import Start
 from ..._engine.rows import spread
-from ..._engine.run import Run
 from ..._engine.speculation import best_size
 from ..._errors import first_line
-from ..._target.cost import PASSES_FOR_GRADIENT
-from ..._target.stand_ins import StandIns, multipliers
+from ..._graph.cost import PASSES_FOR_GRADIENT
+from ..._run.run import Run
+from ..._target.parameters import ParameterCopies, multipliers
 from ...proposals._fused import walk_factor
 from ..functional import Functional
 from ..guards import stein
@@ -40,7 +40,7 @@ _MARGIN = 1.6
 _SILENT = 1e-6  # a residual with this share of f's variance is as good as none
 # Below this share, alternatives are thinned by its fourth root, which gives a little of the gain
 # back for a shorter wait.
-_QUIET, _LEAST_THRIFT = 0.01, 1 / 8
+_QUIET, _LEAST_KEEP_SCALE = 0.01, 1 / 8
 # Counted nanoseconds, and passes of the density for each row.
 _PER_TRIAL, _PER_FIT_PRODUCT, _PER_STEP_ELEMENT = 600_000, 0.06, 12
 _PASSES_FOR_SLOPES, _ALTERNATIVES_PER_STEP, _CALLS_IN_GUARDS = 10, 3, 150
@@ -56,9 +56,9 @@ class _Trial(NamedTuple):
         return float(self.shares.clamp(min=_SILENT).log().mean().exp()) if len(self.shares) else 1
 
     @property
-    def thrift(self) -> float:
+    def keep_scale(self) -> float:
         worst = max(self.shares.tolist(), default=1)
-        return 2.0 ** round(math.log2(min(max((worst / _QUIET) ** 0.25, _LEAST_THRIFT), 1)))
+        return 2.0 ** round(math.log2(min(max((worst / _QUIET) ** 0.25, _LEAST_KEEP_SCALE), 1)))
 
 
 def _trial_size(degree: Degree, dim: int) -> int:
@@ -152,10 +152,10 @@ def _adds_more_noise(functional: Functional, trial: _Trial) -> bool:
     noise = multipliers(_NOISE_PASSES, values[:, 0])
     plain = noise * values[:, 0]
     plain, added = plain - plain.mean(1, keepdim=True), regression.unexplained(noise)
-    with torch.enable_grad(), StandIns() as stand_ins:
+    with torch.enable_grad(), ParameterCopies() as copies:
         log_prob, slope = density.with_slope(draws.position, *density.rows(draws.chain_ids))
-    before = stand_ins.squares(log_prob, plain)
-    after = stand_ins.squares(slope, (weight[:, None] * field for weight in added))
+    before = copies.squares(log_prob, plain)
+    after = copies.squares(slope, (weight[:, None] * field for weight in added))
     ratios = [(after[key].sum() / before[key].sum()).clamp(min=_SILENT) for key in after]
     return bool(ratios) and bool(torch.stack(ratios).log().nanmean() > 0)
 
@@ -184,7 +184,7 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
     run, automatic = functional.run, method.control == "auto"
     if fault := stein.wrong_kind(functional, trust_proposal=not automatic):
         return fault
-    if automatic and run.vigil.repeated and _guards_cost(run) > _plain_cost(functional, method):
+    if automatic and run.schedule.repeated and _guards_cost(run) > _plain_cost(functional, method):
         return "their checks would more than double the time of a training step"
     if automatic and run.doubt is not None:
         return "the chains may not have reached the target"
@@ -207,7 +207,7 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
         return fault
     if automatic and _adds_more_noise(functional, trial):
         return "in a trial they added more noise than they removed"
-    return Control(functional, folds, trial.regression.basis.degree, trial.thrift)
+    return Control(functional, folds, trial.regression.basis.degree, trial.keep_scale)
 
 
 def choose_control(functional: Functional, method: Method, outputs: int) -> Control | None:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.rows import spread, take_rows, turns
-from ..._engine.run import Run
+from ..._run.run import Run
 
 FOLDS = 3
 # Draws that are closer than a mixing time over this add little to a mean.

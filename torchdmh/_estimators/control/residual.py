@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._target.cost import PASSES_FOR_GRADIENT
+from ..._graph.cost import PASSES_FOR_GRADIENT
 from ..functional import Evaluator, Functional
 from ..windows import Windows
 from .basis import Degree, Fields
@@ -39,7 +39,7 @@ class Residual(Functional):
         self._inner, self._folds, self._fields = inner, folds, fields
         self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
         self.layout, tape = inner.layout, inner.run.tape
-        self._slope = None if tape.width > tape.dim else self.run.density.slope()
+        self._sloped = tape.width == tape.dim and self.run.density.evaluator(grad=True, hot=True)
         size = 32.0 * (tape.dim + self.layout.size)
         size += 2 * self.run.density.eager_cost.row_bytes * (tape.width == tape.dim)
         self.cost = replace(
@@ -56,8 +56,8 @@ class Residual(Functional):
         self, values: Tensor, windows: Tensor, chain_ids: Tensor, *rows: Tensor
     ) -> Tensor:
         position, gradient = windows[:, 0].tensor_split([self.run.tape.dim], 1)
-        if self._slope is not None:
-            (gradient,) = self._slope(position, *rows)
+        if self._sloped:
+            gradient = self._sloped(position, *rows)[1]
         residual = torch.empty_like(values, memory_format=torch.contiguous_format)
         for fold, own in self._folds.split(chain_ids - self.run.density.first_chain):
             residual[own] = values[own] - self._fields[fold](position[own], gradient[own])

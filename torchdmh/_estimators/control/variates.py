@@ -59,10 +59,17 @@ class _Block(NamedTuple):
 
 
 class Control:
-    """``thrift`` is the share of the usual alternatives that so quiet a residual needs."""
+    """``keep_scale`` is the share of the usual alternatives that so quiet a residual needs."""
 
-    def __init__(self, functional: Functional, folds: Folds, degree: Degree, thrift: float) -> None:
-        self._functional, self._folds, self.degree, self.thrift = functional, folds, degree, thrift
+    def __init__(
+        self, functional: Functional, folds: Folds, degree: Degree, keep_scale: float
+    ) -> None:
+        self._functional, self._folds, self.degree, self.keep_scale = (
+            functional,
+            folds,
+            degree,
+            keep_scale,
+        )
         size = fit_size(degree.features(functional.run.tape.dim))
         self._own = [folds.draws(fold) for fold in range(folds.count)]
         self._sources = [folds.draws(folds.source(fold), size) for fold in range(folds.count)]

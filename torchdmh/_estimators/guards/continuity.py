@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from ..._engine.rows import spread, take_rows
+from ..._graph.known import ACTIVATIONS
+from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Outcome, Tape
 from ..._target.axes import Axes
 from ..._target.density import Density, slopes
-from ..._target.modes import eagerly
-from ..._target.stand_ins import multipliers
+from ..._target.parameters import multipliers
+from ..._torch.modes import eagerly
 from ..functional import Functional
-from .known import ACTIVATIONS
-from .operations import Flaw, findings
 from .smoothness import is_smooth
 from .walls import Crossings, OfChains
 

@@ -7,6 +7,7 @@ their squares, such a sum has lighter tails than a standard normal, whatever the
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,8 +15,9 @@ from torch import Tensor
 from ..._engine.rows import spread, take_rows
 from ..._kernels.records import Outcome, Tape
 from ..._target.density import Density
+from ..._torch.patching import owner
 from ...proposals import Move, Point, Proposal, Random, Target, Transition
-from ...proposals._base import check_move, copied, is_stale, owner
+from ...proposals._base import check_move, copied, is_stale
 from ...proposals._parts import nested
 
 # A correct proposal exceeds this in one of a hundred statistics less than once in 100,000 checks.
@@ -24,18 +26,14 @@ _COLUMNS, _ROUNDING = 16, 1e-4
 _INHERITED_ROWS = 4096
 
 
-class Bench:
+class TrialMoves:
     """Makes moves for some chains of a density. Each ``stream`` has its own random numbers."""
 
     def __init__(self, proposal: Proposal, density: Density, chain_ids: Tensor, seed: int) -> None:
         self.proposal, self._density, self._seed = proposal, density, seed
         self._rows = torch.arange(len(chain_ids), device=chain_ids.device)
-        self.target = Target(self._evaluate, density.rows(chain_ids), density.context.keys)
-
-    def _evaluate(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        density = self._density
-        function = density.value_and_grad if self.proposal.needs_grad else density.evaluate
-        return density.by_chunks(function, *inputs)[: 1 + self.proposal.needs_grad]
+        evaluate = partial(density.by_chunks, density.evaluator(grad=proposal.needs_grad))
+        self.target = Target(evaluate, density.rows(chain_ids), density.context.keys)
 
     def rng(self, stream: int) -> Random:
         return Random(self._seed, self._rows, 0 * self._rows + stream, 0 * self._rows)
@@ -45,14 +43,14 @@ class Bench:
         return Move(point, torch.zeros_like(like.log_prob) if correction is None else correction)
 
     def propose(self, current: Point, stream: int) -> Move:
-        with self._density.steady:
+        with self._density.frozen:
             move = self.proposal.propose(copied(current), self.target, self.rng(stream))
         return self._checked(move, current)
 
     def couple(self, current: Point, primal: Point, move: Move, stream: int) -> Move:
         """``move`` is the primal's, from that ``stream``."""
         transition = Transition(copied(primal), copied(move.point), self.rng(stream))
-        with self._density.steady:
+        with self._density.frozen:
             own = self.proposal.couple(
                 copied(current), transition, self.target, self.rng(stream + 1)
             )
@@ -92,9 +90,9 @@ def pairs(tape: Tape, count: int) -> tuple[Tensor, Tensor, Tensor]:
     return here[:, : tape.dim].clone(), there[:, : tape.dim].clone(), tape.chain_ids[chain]
 
 
-def wrong_marginal(bench: Bench, here: Tensor, there: Tensor) -> str | None:
+def wrong_marginal(moves: TrialMoves, here: Tensor, there: Tensor) -> str | None:
     """How coupled moves from ``there`` differ from free ones, with the primal ``here``."""
-    primal, current = bench.target(here), bench.target(there)
+    primal, current = moves.target(here), moves.target(there)
     gap = here.double() - there.double()
 
     def features(move: Move) -> dict[str, Tensor]:
@@ -112,8 +110,8 @@ def wrong_marginal(bench: Bench, here: Tensor, there: Tensor) -> str | None:
             "its log_correction": move.log_correction + 1,
         }
 
-    coupled = bench.couple(current, primal, bench.propose(primal, 0), 0)
-    return lopsided(features(coupled), features(bench.propose(current, 2)))
+    coupled = moves.couple(current, primal, moves.propose(primal, 0), 0)
+    return lopsided(features(coupled), features(moves.propose(current, 2)))
 
 
 def check_inherited_coupling(proposal: Proposal, density: Density, tape: Tape) -> None:
@@ -122,7 +120,7 @@ def check_inherited_coupling(proposal: Proposal, density: Density, tape: Tape) -
     if not stale:
         return
     here, there, chain_ids = pairs(tape, _INHERITED_ROWS)
-    if found := wrong_marginal(Bench(proposal, density, chain_ids, 0), here, there):
+    if found := wrong_marginal(TrialMoves(proposal, density, chain_ids, 0), here, there):
         raise ValueError(
             f"{stale[0].__name__} has its own propose, but the coupling of "
             f"{owner(stale[0], 'couple').__name__}, whose moves differ in {found}. That would bias "

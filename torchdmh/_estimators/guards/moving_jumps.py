@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.rows import spread
-from ..._target.stand_ins import StandIns
+from ..._target.parameters import ParameterCopies
 from ..functional import Functional
 from .walls import nudged
 
@@ -37,7 +37,7 @@ def warn_if_jump_moves(functional: Functional, wrt: Sequence[Tensor] | None = No
     states, chain_ids = windows.at(spread(len(windows), count, windows.chain.device))
 
     def at(amount: float, rows: slice = slice(None)) -> Tensor:
-        with torch.enable_grad(), StandIns(lambda tensor: nudged(tensor, amount)):
+        with torch.enable_grad(), ParameterCopies(lambda tensor: nudged(tensor, amount)):
             return functional.of_chains(states[rows], chain_ids[rows]).detach().double()
 
     low, high = -float(_WIDEST_NUDGE), float(_WIDEST_NUDGE)

@@ -3,40 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._graph.record import record
+from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Tape
-from ..._target.cost import tensors_in
 from ..._target.density import Density
-from ..._target.modes import ProbeMode
 from ...proposals import Mixture, Proposal, Random, Target
 from ...proposals._parts import is_described, is_ours, leaves, nested
 from .continuity import segments
-from .operations import Flaw, findings
 from .smoothness import is_smooth
 
-_SPY_ROWS, _AUDIT_ROWS = 16, 256
-
-
-class _ParameterSpy(ProbeMode):
-    """Notices any use, even a detached one, of a captured tensor that requires grad."""
-
-    found = False
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._made: dict[int, Tensor] = {}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", "") != "requires_grad_":
-            outside = (x for x in tensors_in((args, kwargs)) if id(x) not in self._made)
-            self.found |= any(tensor.requires_grad for tensor in outside)
-        result = func(*args, **(kwargs or {}))
-        self._made.update((id(tensor), tensor) for tensor in tensors_in(result))
-        return result
+_TRIAL_ROWS, _AUDIT_ROWS = 16, 256
 
 
 def _try(
@@ -61,13 +41,11 @@ def _weighs(proposal: Proposal) -> bool:
 
 def uses_parameters(proposal: Proposal, density: Density) -> bool:
     """Apart from those of the target."""
-    position = density.start[:_SPY_ROWS]
+    position = density.start[:_TRIAL_ROWS]
     with torch.enable_grad():
-        rows = tuple(tensor[:_SPY_ROWS] for tensor in density.context.tensors)
-    with _ParameterSpy() as spy:
-        for part in leaves(proposal):
-            _try(part, density, position, rows, 0)
-    return spy.found or _weighs(proposal)
+        rows = tuple(tensor[:_TRIAL_ROWS] for tensor in density.context.tensors)
+    recording, _ = record(lambda: [_try(x, density, position, rows, 0) for x in leaves(proposal)])
+    return any(slot.requires_grad for slot in recording.captured) or _weighs(proposal)
 
 
 def _flaw(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> str | None:

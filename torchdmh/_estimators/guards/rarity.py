@@ -12,8 +12,8 @@ from functools import partial
 import torch
 
 from ..._engine.rows import spread, take_rows
-from ..._engine.run import Run
 from ..._kernels.records import Outcome
+from ..._run.run import Run
 from ..branches import Branches
 from ..functional import Functional, chunks
 from ..pruning import relative_square

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._target.density import slopes
-from ..._target.stand_ins import StandIns, multipliers
+from ..._target.parameters import ParameterCopies, multipliers
 
 _BISECTIONS = 14
 _LARGEST_JUMP, _LARGEST_MISSING_SLOPE = 1e-3, 0.02
@@ -83,13 +83,13 @@ def kink_moves(function: Sloped, whole: tuple[Tensor, Tensor], ends: tuple[Tenso
 
     ``function`` has a graph to the parameters. ``whole`` are the segments that were searched.
     """
-    with torch.enable_grad(), StandIns() as stand_ins:
+    with torch.enable_grad(), ParameterCopies() as copies:
         (first, _), (last, _), (low, below), (high, above) = map(function, (*whole, *ends))
         missed = high - low - ((below + above) / 2 * (ends[1] - ends[0])).sum(1)
         change = last - first
     noise = multipliers(_KINK_PASSES, missed)
     jumps, changes, sizes = (
-        {key: square.sum().sqrt() for key, square in stand_ins.squares(x, noise).items()}
+        {key: square.sum().sqrt() for key, square in copies.squares(x, noise).items()}
         for x in (missed, change, first)
     )
     rounding = 100 * torch.finfo(whole[0].dtype).eps * max(sizes.values(), default=0)

@@ -11,11 +11,11 @@ from functools import partial
 import torch
 
 from ..._engine.rows import spread, take_rows
-from ..._engine.run import Run
+from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Outcome
+from ..._run.run import Run
 from ..control.folds import FOLDS, Folds
 from ..functional import Functional
-from .operations import Flaw, findings
 from .rarity import unvisited_states_matter
 from .smoothness import kink_moves, roughest
 
@@ -85,7 +85,7 @@ def _values_against_slopes(run: Run) -> str | None:
     chain = move // tape.steps
     a, b = (take_rows(tape.states, move + chain + end)[:, : tape.dim] for end in (0, 1))
     chain_ids = tape.chain_ids[chain]
-    ends = roughest(lambda x: density.value_and_grad(x, *density.rows(chain_ids)), a, b)
+    ends = roughest(lambda x: density.evaluator(grad=True)(x, *density.rows(chain_ids)), a, b)
     if ends is None:
         return "log_prob has a jump, or a gradient in the state that autograd gets wrong"
     if kink_moves(lambda x: density.with_slope(x, *density.rows(chain_ids)), (a, b), ends):

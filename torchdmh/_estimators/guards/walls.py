@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..._engine.rows import spread, take_rows
-from ..._engine.run import Run
 from ..._errors import Warner
 from ..._kernels.records import Outcome, Tape
+from ..._run.run import Run
 from ..._target.axes import Axes
-from ..._target.stand_ins import StandIns
+from ..._target.parameters import ParameterCopies
 
 _CROSSINGS, _BISECTIONS, _NUDGE = 32, 12, 0.01
 # Where the density has fallen this far, as before an underflow, the wall carries no mass.
@@ -63,7 +63,7 @@ class Crossings(NamedTuple):
 
 def warn_if_support_moves(run: Run) -> None:
     if int(run.tape.outcome.max()) > Outcome.ACCEPTED:
-        with run.vigil.turn("support") as turn:
+        with run.schedule.turn("support") as turn:
             if turn.due:
                 warn_if_wall_moves(run.density.of_chains, run.tape, run.density.axes, run.warn)
 
@@ -74,7 +74,7 @@ def warn_if_wall_moves(density: OfChains, tape: Tape, axes: Axes, warn: Warner) 
         return
     if (found := Crossings.of(density, tape)) is None:
         return
-    with torch.enable_grad(), StandIns(nudged):
+    with torch.enable_grad(), ParameterCopies(nudged):
         values = density(torch.cat(found[:3]), found.chain_ids.repeat(3))
     state_fits, inside_fits, outside_fits = values.isfinite().chunk(3)
     # If the state itself no longer fits, the nudge has only made a parameter invalid.

@@ -1,0 +1,1 @@
+"""Everything that judges a run, and when it is due."""

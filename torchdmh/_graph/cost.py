@@ -1,0 +1,97 @@
+"""Estimates what a batched function costs, to size pools, chunks and speculation.
+
+It counts operations and elements rather than seconds: batch sizes affect rounding, so timing would
+make a seeded run differ from itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .facts import dependence
+from .known import PRODUCTS
+from .record import ESCAPE, Recording, record, resized
+
+# Rough nanoseconds, from benchmarks/. Only their ratios matter.
+_PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05, 25_000
+_VIEW = 0.5  # of an operation
+_CACHE_BYTES, _WIDEST_POOL = 32 << 20, 4096
+_WORTH_SHARING = 80_000
+_ACCELERATOR_FACTOR = 16
+PASSES_FOR_GRADIENT = 3  # what a value with its gradient costs, in calls for the value alone
+
+
+class _Counts(NamedTuple):
+    operations: float
+    elements: int
+    products: int  # the size of each matrix product's largest factor
+    escapes: bool
+
+    @classmethod
+    def of(cls, recording: Recording) -> _Counts:
+        operations, elements, products, escapes = 0.0, 0, 0, False
+        for step, moving in dependence(recording):
+            escapes |= step.operation is ESCAPE and bool(moving)
+            operations += _VIEW if step.operation.is_view else 1
+            if not step.operation.is_view:
+                elements += sum(slot.shape.numel() for slot in step.results)
+            if step.operation.name in PRODUCTS:
+                products += max(slot.shape.numel() for slot in step.reads)
+        return cls(operations, elements, products, escapes)
+
+
+@dataclass(frozen=True)
+class Cost:
+    call: float  # nanoseconds of overhead
+    fixed: float  # nanoseconds of arithmetic that all rows share
+    row: float  # nanoseconds for each row
+    row_bytes: float  # intermediates for each row, all told
+    factor: int = 1
+
+    @classmethod
+    def measure(cls, function: Callable[..., Any], *inputs: Tensor) -> Cost:
+        small, large = (_Counts.of(record(function, *resized(inputs, n))[0]) for n in (2, 6))
+        elements = max(large.elements - small.elements, 0) / 4 + inputs[0].shape[1:].numel()
+        looped = max(large.operations - small.operations, 0) / 4
+        call = _PER_CALL + _PER_OPERATION * small.operations
+        row = _PER_ELEMENT * elements + _PER_PRODUCT_ELEMENT * small.products
+        # Work that leaves torch is invisible, so assume that extra rows are never free.
+        row += _PER_OPERATION * looped + 10 * call * large.escapes
+        factor = 1 if inputs[0].device.type == "cpu" else _ACCELERATOR_FACTOR
+        fixed = _PER_ELEMENT * (small.elements + small.products)
+        return cls(
+            call + fixed, fixed, row / factor, elements * max(inputs[0].element_size(), 4), factor
+        )
+
+    def compiled(self) -> Cost:
+        return Cost(
+            _PER_CALL + self.fixed, self.fixed, self.row / 2, self.row_bytes / 2, self.factor
+        )
+
+    @contextmanager
+    def threads(self, rows: int) -> Iterator[None]:
+        """One thread while batches are too small to share: a second one would double the time."""
+        threads = torch.get_num_threads()
+        if threads == 1 or self.factor > 1 or self.fixed + rows * self.row > _WORTH_SHARING:
+            yield
+            return
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
+    @property
+    def chunk_rows(self) -> int:
+        """Rows whose intermediates fit a last-level cache, and so of one autograd graph."""
+        return int(min(max(_CACHE_BYTES * self.factor / self.row_bytes, 8), 1 << 16))
+
+    @property
+    def pool_rows(self) -> int:
+        return min(self.chunk_rows, _WIDEST_POOL * self.factor)

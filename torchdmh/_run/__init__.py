@@ -1,0 +1,1 @@
+"""One whole run: start, warm up, sample, judge."""

@@ -1,0 +1,1 @@
+"""What is saved, its versions and their readers."""

@@ -1,0 +1,55 @@
+"""What torch keeps private about a tensor and its graph, and its helpers for nested values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
+from torch._subclasses.fake_tensor import is_fake as is_fake
+from torch.utils._pytree import tree_flatten as tree_flatten
+from torch.utils._pytree import tree_map as tree_map
+from torch.utils._pytree import tree_map_only as tree_map_only
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, (list, tuple, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from tensors_in(item)
+
+
+def version(tensor: Tensor) -> int:
+    """It rises with each change in place."""
+    return tensor._version
+
+
+def memory_of(tensor: Tensor) -> int:
+    """The same for tensors that share their memory, as long as one of them lives."""
+    try:
+        return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+    except (RuntimeError, NotImplementedError):
+        return id(tensor)
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """Under ``torch.func``, the real tensor, which has the axes of every ``vmap``."""
+    while is_functorch_wrapped_tensor(tensor):
+        tensor = get_unwrapped(tensor)
+    return tensor
+
+
+@cache
+def _saved_names(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
+
+
+def saved_by(node: Any) -> Iterator[Any]:
+    """The ``SavedTensor`` objects of one of autograd's nodes."""
+    for name in _saved_names(node.__class__):
+        saved = getattr(node, name)
+        yield from saved if isinstance(saved, (tuple, list)) else [saved]
