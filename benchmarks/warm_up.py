@@ -1,11 +1,9 @@
-"""What the default Pyro call costs beside the first release, and how often good runs warn."""
+"""What the default Pyro call costs, and how often good runs warn."""
 
 from __future__ import annotations
 
 import itertools
-import math
 import os
-import signal
 import subprocess
 import sys
 import tempfile
@@ -20,13 +18,11 @@ import torchdmh as dmh
 from .common import report, side_by_side
 from .posteriors import problem
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "bc79d64"
-_MOST_SECONDS = 400
+ROOT = Path(__file__).parents[1]
 _CALL = """
-import signal, time, torchdmh
+import time, torchdmh
 from benchmarks.posteriors import problem
 from torchdmh.examples import bodyfat
-signal.alarm({limit})
 start = time.perf_counter()
 {job}
 print(time.perf_counter() - start)
@@ -48,41 +44,14 @@ SIZES = [(1, 2, 1000), (4, 3, 500), (16, 1, 200), (64, 5, 20), (256, 3, 120)]
 PROPOSALS = [dmh.RandomWalk] * 4 + [dmh.MALA]
 
 
-def _seconds(package: Path, job: str, folder: str) -> float:
-    """Infinite for a job that outlasts the limit."""
-    paths = os.pathsep.join(map(str, [package, ROOT]))
-    # The first release's own benchmarks are not unpacked, so both sides run these models.
-    done = subprocess.run(
-        [sys.executable, "-c", _CALL.format(limit=_MOST_SECONDS, job=job)],
-        cwd=folder,
-        env=os.environ | {"PYTHONPATH": paths, "MPLBACKEND": "Agg"},
-        capture_output=True,
-        text=True,
-    )
-    if done.returncode == -signal.SIGALRM:
-        return math.inf
-    done.check_returncode()
-    return float(done.stdout.split()[-1])
-
-
-def against_the_first_release() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        old = Path(folder) / "old"
-        old.mkdir()
-        files = "torchdmh", "csrc", "setup.py", "setup.cfg", "README.md"
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, *files], cwd=ROOT)
-        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
-        build = [sys.executable, "setup.py", "build_ext", "--inplace"]
-        environment = os.environ | {"TORCHDMH_NVCC": "none"}
-        subprocess.run(build, cwd=old, env=environment, check=True, capture_output=True)
-        rows: list[list[str | float]] = []
-        for name, job in JOBS.items():
-            before, now = (_seconds(package, job, folder) for package in (old, ROOT))
-            if math.isinf(before):
-                rows.append([name, f"over {_MOST_SECONDS}", now, f"over {_MOST_SECONDS / now:.1f}"])
-            else:
-                rows.append([name, before, now, before / now])
-    report("The whole default call", ["job", f"{FIRST_RELEASE} s", "now s", "speed-up"], rows)
+def whole_calls() -> None:
+    rows, settings = [], {"PYTHONPATH": str(ROOT), "MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1"}
+    for name, job in JOBS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-c", _CALL.format(job=job)]
+            printed = subprocess.check_output(command, cwd=folder, env=os.environ | settings)
+        rows.append([name, float(printed.split()[-1])])
+    report("The whole default call", ["job", "seconds"], rows)
 
 
 def the_default_against_the_score() -> None:
@@ -112,4 +81,4 @@ def false_alarms() -> None:
 def main() -> None:
     false_alarms()
     the_default_against_the_score()
-    against_the_first_release()
+    whole_calls()

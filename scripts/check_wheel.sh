@@ -32,7 +32,7 @@ install "torch==$1" "git+file://$root" pyro-ppl matplotlib arviz
 demo
 for version in "$@"; do
     echo "== $(basename "$wheel"), torch $version"
-    install "torch==$version" "$wheel[all]" pytest pytest-xdist hypothesis scipy
+    install "torch==$version" "$wheel[all]" pytest pytest-timeout pytest-xdist hypothesis scipy
     demo
     env/bin/python -m pytest -q -n 2 -m 'not slow and not study' --ignore tests/project
 done

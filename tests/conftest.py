@@ -1,6 +1,7 @@
 import os
 import signal
 import sys
+import zlib
 
 import pyro
 import pytest
@@ -16,6 +17,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        mark = item.get_closest_marker("one_in")
+        if mark and zlib.crc32(item.name.encode()) % mark.args[0]:
+            item.add_marker(pytest.mark.study)
 
 
 @pytest.fixture(autouse=True)

@@ -93,12 +93,14 @@ def test_the_detached_local_energy_gives_the_whole_gradient():
     assert_matches(found, exact, 0.1 * exact.abs().max())
 
 
+@pytest.mark.study
 def test_the_boltzmann_machine_beats_independent_pixels():
     images, held_out = digits.load()
     found = boltzmann.train(images, 10, iterations=200).log_likelihood(held_out)
     assert found > boltzmann.independent_pixels(images, held_out) + 2
 
 
+@pytest.mark.study
 def test_the_pair_potential_is_found_again():
     heights = pair_potential.fit(pair_potential.observe(90), iterations=80)
     assert heights.tolist() == pytest.approx(pair_potential.TRUTH, abs=0.2)

@@ -27,6 +27,7 @@ def test_reaches_the_ess_within_two_million_transitions(name, least):
 @pytest.mark.parametrize(
     ("scales", "dtype"), [([1e-3, 1e-3], torch.float32), ([1e3, 1e3], F64), ([1e-3, 1e3], F64)]
 )
+@pytest.mark.study
 def test_defaults_work_at_any_scale(scales, dtype):
     scales = torch.tensor(scales, dtype=dtype)
     walk = dmh.tune(lambda x: tuning.gaussian(x / scales), zeros(256, 2, dtype=dtype), seed=0)

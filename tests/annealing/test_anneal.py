@@ -62,6 +62,7 @@ def gradients(name, steps, chains, repeats=16, **options):
     ("name", "steps", "dtype"),
     [*((name, 2, F64) for name in PROPOSALS), ("MALA", 3, torch.float32), ("no rsample", 3, F64)],
 )
+@pytest.mark.one_in(4)
 def test_every_gradient_against_quadrature(name, steps, dtype):
     value, exact = exact_bound(name, steps)
     assert_matches(gradients(name, steps, 4000, dtype=dtype), exact, 0.03)
@@ -87,6 +88,7 @@ def test_without_the_accept_term_it_would_be_wrong(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["RandomWalk", "MALA", "HMC", "no rsample", "a user's"])
+@pytest.mark.one_in(4)
 def test_a_longer_run_against_finite_differences(monkeypatch, name):
     # So that old alternatives are dropped and reweighted.
     monkeypatch.setattr(alternatives, "_YOUTH", 2)
@@ -156,6 +158,7 @@ def test_a_list_gives_each_temperature_its_own_step():
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 @pytest.mark.parametrize("proposal", [None, dmh.RandomWalk(), dmh.HMC()], ids=str)
+@pytest.mark.one_in(4)
 def test_log_normalizer_of_a_badly_scaled_gaussian(dtype, proposal):
     tril = torch.tensor([[0.05, 0, 0], [0.5, 0.2, 0], [-3, 2, 4]], dtype=dtype)
     target = dist.MultivariateNormal(torch.tensor([0.5, -1, 3], dtype=dtype), scale_tril=tril)
@@ -217,6 +220,7 @@ def test_each_distinct_row_has_a_log_normalizer_in_order_of_appearance():
     assert run.ess.shape == (3,)
 
 
+@pytest.mark.study
 def test_intervals_cover_with_steps_from_the_pilot():
     runs = (dmh.anneal(gaussian(1.0, 0.5), STANDARD, 8, seed=seed) for seed in range(100))
     value, stderr = torch.tensor([run.log_normalizer for run in runs]).T

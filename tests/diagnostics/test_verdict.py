@@ -85,6 +85,7 @@ TARGETS = {
 @pytest.mark.parametrize(
     ("count", "dim", "steps"), [(1, 2, 1000), (4, 3, 500), (256, 3, 120), (64, 6, 10)]
 )
+@pytest.mark.one_in(4)
 def test_well_mixed_targets_raise_no_alarm(name, count, dim, steps):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -72,6 +72,7 @@ PROPOSALS = {
 
 
 @pytest.mark.parametrize("name", studies_but(PROPOSALS, *list(PROPOSALS)[:2]))
+@pytest.mark.study
 def test_every_proposal_and_estimator_against_quadrature(name):
     theta, exact = bent_problem(torch.float32)
     chains = dmh.sample(bent(theta), torch.zeros(192, 2), 150, proposal=PROPOSALS[name], seed=0)
@@ -128,6 +129,7 @@ def test_intervals_cover(estimator, chains, steps):
     thin=st.sampled_from([1, 3]),
     seed=st.integers(0, 2**40),
 )
+@pytest.mark.study
 def test_backward_and_gradient_are_the_same_estimate(dim, out, estimator, control, thin, seed):
     theta = (randn(dim, seed=seed) / 3).requires_grad_()
     log_prob = lambda x: gaussian(theta)(x) - (x * theta).square().log1p().sum(1)

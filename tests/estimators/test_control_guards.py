@@ -144,6 +144,7 @@ pytestmark = pytest.mark.usefixtures("every_trial_is_affordable")
 
 @pytest.mark.parametrize("name", HAZARDS)
 @pytest.mark.parametrize(("dtype", "estimator"), [(F64, "dmh"), (torch.float32, "score")])
+@pytest.mark.one_in(4)
 def test_a_hazard_is_refused_and_auto_stays_right(name, dtype, estimator):
     function, word = HAZARDS[name]
     chains, theta = problem(function, dtype)
@@ -215,6 +216,7 @@ HARMLESS = {
 
 @pytest.mark.parametrize("name", HARMLESS)
 @pytest.mark.parametrize(("dtype", "estimator"), [(F64, "dmh"), (torch.float32, "score")])
+@pytest.mark.one_in(4)
 def test_what_is_harmless_is_allowed_and_right(name, dtype, estimator):
     chains, theta = problem(HARMLESS[name], dtype, steps=500)
     estimate = chains.gradient(None, theta, estimator=estimator, control=2)

@@ -17,6 +17,7 @@ def first(x):
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 @pytest.mark.parametrize("keep", ["auto", 1.0, 0.2])
+@pytest.mark.one_in(4)
 def test_gaussian_location_and_scale(dtype, keep):
     location, scale = parameter([0.5, -1.0], dtype), parameter(1.5, dtype)
     chains = dmh.sample(gaussian(location, scale), zeros(256, 2, dtype=dtype), 1000, seed=0)

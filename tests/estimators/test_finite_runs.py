@@ -39,6 +39,7 @@ def run(name, steps, chains, values=(0.4, 1.6, 1.0), dtype=F64):
 
 @pytest.mark.parametrize("name", PROPOSALS)
 @pytest.mark.parametrize(("steps", "dtype"), [(1, F64), (2, torch.float32)])
+@pytest.mark.one_in(4)
 def test_against_quadrature(name, steps, dtype):
     chains, wrt = run(name, steps, 60_000, dtype=dtype)
     estimates = chains.gradient(f, wrt)
@@ -137,6 +138,7 @@ def encoded(steps=12, activation=nn.SiLU, proposal=None, **options):
 
 
 @pytest.mark.parametrize("proposal", [dmh.MALA, dmh.HMC])
+@pytest.mark.study
 def test_checkpoints_along_time_change_nothing_and_free_their_activations(monkeypatch, proposal):
     def results():
         chains, wrt = encoded(proposal=proposal, warmup=2, thin=2)

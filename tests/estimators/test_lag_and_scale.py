@@ -34,6 +34,7 @@ def test_the_lag_one_table(dim, k):
 
 
 @pytest.mark.parametrize(("lag", "steps"), [(1, 2), (2, 4), (3, 40)])
+@pytest.mark.study
 def test_stationary_windows(lag, steps):
     theta = parameter(0.4)
     grid, _, kernel = state_laws(skewed(theta), 0.0, 1.5, 1)
@@ -55,6 +56,7 @@ def test_stationary_windows(lag, steps):
 
 
 @pytest.mark.parametrize("warmup", [0, 1])
+@pytest.mark.study
 def test_finite_windows_in_the_target_and_the_scale(warmup):
     theta, scale = parameter(0.4), parameter(1.5)
     grid, laws, kernel = state_laws(skewed(theta), 1.0, scale, warmup + 2)

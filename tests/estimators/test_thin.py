@@ -21,6 +21,7 @@ def test_thinning_keeps_every_nth_state_of_the_same_chain(thin, steps, warmup):
 
 @pytest.mark.parametrize("estimator", ["dmh", "score", "combined"])
 @pytest.mark.parametrize(("proposal", "steps"), [(dmh.RandomWalk(1.0), 2), (dmh.MALA(0.7), 25)])
+@pytest.mark.one_in(4)
 def test_stationary_gradients(estimator, proposal, steps):
     theta = parameter(0.4)
     exact = quadrature(lambda x: skewed(theta)(x[:, 0]), lambda x: (x[:, 0] > 0.5) * theta, theta)

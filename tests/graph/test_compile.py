@@ -59,6 +59,7 @@ def test_a_number_that_keeps_changing_ends_in_eager(compilations, monkeypatch):
         assert_as_eager(log_prob, theta)
 
 
+@pytest.mark.study
 def test_support_context_gradients_f_and_jacobians(compilations, monkeypatch):
     monkeypatch.setattr(jacobian, "_WORTH_COMPILING", 0)
     monkeypatch.setattr("torchdmh._graph.cost._CACHE_BYTES", 20_000)

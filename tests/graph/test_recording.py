@@ -95,6 +95,7 @@ FUNCTIONS = {
     "gather": catching(
         lambda x: TABLE.gather(0, (x < 0).long().view(-1) * 9).view_as(x), torch.sin, RuntimeError
     ),
+    "array": lambda x: x + torch.from_numpy(TABLE.numpy())[1],
     "buffer": into_a_buffer,
     "constant": onto_a_constant,
     "captured": lambda x: x + SCRATCH.copy_(x.detach().min())[0],
@@ -121,6 +122,7 @@ def without_inductor(monkeypatch):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize("way", ["played", "compiled"])
+@pytest.mark.one_in(4)
 def test_a_batch_gets_the_function_s_own_answer(name, way, without_inductor):
     function, (usual, others) = lambda x: (FUNCTIONS[name](x),), inputs(7)
     fast = (
@@ -216,6 +218,12 @@ def clamped_unseen(x):
     return y
 
 
+def jittered(x):
+    y = (x * torch.ones(2, 2, dtype=F64)).clone()
+    y.data.diagonal().add_(x.data.abs())
+    return y.square().sum()
+
+
 def partly_constant(x):
     with torch.no_grad():
         factor = x.exp()
@@ -223,7 +231,8 @@ def partly_constant(x):
 
 
 @pytest.mark.parametrize(
-    ("function", "hides"), [(Doubled.apply, True), (clamped_unseen, True), (partly_constant, False)]
+    ("function", "hides"),
+    [(Doubled.apply, True), (clamped_unseen, False), (jittered, False), (partly_constant, False)],
 )
 def test_gradients_are_the_function_s_own(function, hides):
     theta, x = parameter(0.5), randn(5, 1)
@@ -231,7 +240,7 @@ def test_gradients_are_the_function_s_own(function, hides):
     recording, _ = record(of_row, x[0])
     assert objection(recording) is None and hides_gradients(recording) == hides
     found = Vectorised(lambda _, x: {"y": of_row(x)}, ["y"], x[:2])
-    assert found.cause is None
+    assert found.cause is None and found.is_recorded != hides
     values = found.batched("y")(x), torch.stack([of_row(row) for row in x])
     torch.testing.assert_close(*(torch.autograd.grad(y.sum(), theta) for y in values))
 

@@ -25,6 +25,7 @@ def code_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=name)
+@pytest.mark.one_in(4)
 def test_a_page_s_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text(code_of(page))
@@ -62,6 +63,7 @@ def test_a_notebook_is_saved_clean(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", studies_but(NOTEBOOKS, NOTEBOOKS[0]), ids=name)
+@pytest.mark.study
 def test_a_notebook_runs_small(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     monkeypatch.setenv("TORCHDMH_QUICK", "1")

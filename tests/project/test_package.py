@@ -93,6 +93,7 @@ def test_only_one_folder_patches_torch_or_uses_its_private_parts():
         assert [*trespasses(f"import torch\n{line}", ours)]
 
 
+@pytest.mark.study
 def test_importing_loads_no_extra():
     loaded = python("import sys, torchdmh; print(*sys.modules)").stdout.split()
     assert "torchdmh" in loaded
@@ -107,6 +108,7 @@ def test_importing_loads_no_extra():
         ("arviz", "dmh.sample(lambda x: -x**2, torch.zeros(4), 5).summary()", "arviz"),
     ],
 )
+@pytest.mark.study
 def test_a_missing_extra_gives_its_install_command(module, use, extra):
     result = python(f"import sys, torch, torchdmh as dmh; sys.modules[{module!r}] = None; {use}")
     assert f'pip install "torchdmh[{extra}]"' in result.stderr

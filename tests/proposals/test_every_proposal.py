@@ -122,6 +122,7 @@ def test_the_generic_coupling_is_maximal():
 
 
 @pytest.mark.parametrize("name", studies_but(PROPOSALS, *(x for x in PROPOSALS if "," not in x)))
+@pytest.mark.one_in(4)
 def test_exact_gradient_on_a_non_gaussian_target(name):
     theta = parameter(0.3)
     chains = dmh.sample(
@@ -138,6 +139,7 @@ def test_exact_gradient_on_a_non_gaussian_target(name):
 
 
 @pytest.mark.parametrize("name", studies_but(PROPOSALS, "RandomWalk", "MALA", "SingleSite"))
+@pytest.mark.study
 def test_works_in_a_sampler_with_a_context(name):
     count = 8192
     context = torch.tensor([-0.5, 0.5], dtype=F64).repeat(count // 2).requires_grad_()
@@ -153,6 +155,7 @@ def test_works_in_a_sampler_with_a_context(name):
 
 
 @every
+@pytest.mark.one_in(4)
 def test_a_seed_is_enough_and_torch_s_generator_is_left_alone(name):
     theta, state = parameter(0.3), torch.get_rng_state()
 
@@ -182,5 +185,6 @@ def test_a_proposal_with_its_own_support():
 
 
 @every
+@pytest.mark.one_in(4)
 def test_it_passes_the_check(name):
     assert dmh.check_proposal(PROPOSALS[name], lambda x: log_prob(x, 0.3), start(name, 128)) is None

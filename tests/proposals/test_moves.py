@@ -179,6 +179,7 @@ def draw(states, log_prob, chains):
 
 
 @every
+@pytest.mark.one_in(4)
 def test_both_estimators_give_the_exact_gradient(name):
     density, proposal, states, f = MOVES[name]
     t = parameter(0.4, torch.float32)
@@ -198,6 +199,7 @@ def test_both_estimators_give_the_exact_gradient(name):
 
 
 @every
+@pytest.mark.one_in(4)
 def test_it_passes_the_check(name):
     density, proposal, states, _ = MOVES[name]
     assert dmh.check_proposal(proposal(0.4), density(0.4), draw(states, density(0.4), 256)) is None

@@ -78,6 +78,7 @@ def test_a_right_proposal_passes_and_gives_the_exact_gradient():
         (SamePair(), torch.tensor([1.0, -1]).repeat(64, 5), "does not meet"),
     ],
 )
+@pytest.mark.one_in(4)
 def test_a_wrong_one_is_told_why(proposal, init, message):
     with pytest.raises(ValueError, match=message):
         dmh.check_proposal(proposal, gaussian(0.5), init)

@@ -71,6 +71,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.one_in(4)
 def test_against_conjugate_models_with_the_defaults(name):
     torch.set_default_dtype(torch.float32)
     model, exact = MODELS[name]

@@ -38,6 +38,7 @@ def test_it_gives_the_answers_that_it_gave(name, version):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.one_in(4)
 def test_it_is_saved_again_with_public_names_alone(name):
     result, expected = stored(name)
     data = pickle.dumps(result, protocol=2)

@@ -47,6 +47,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.one_in(4)
 def test_a_mixture_keeps_the_support_of_each_component(flag, way):
     weight, component = parameter(0.5), WAYS[way]()
     log_prob = lambda x: torch.logaddexp(

@@ -81,6 +81,7 @@ assert "torch._dynamo" not in sys.modules
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["importlib.reload(module)", "del sys.modules[name]"])
+@pytest.mark.study
 def test_the_package_may_be_loaded_again(how):
     subprocess.run([sys.executable, "-c", AGAIN.format(how=how)], check=True)
 
@@ -119,6 +120,7 @@ def test_the_user_s_compiler_works_beside_and_after_threads_that_take_gradients(
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_our_own_compiling_leaves_validation_on():
     code = """
 import torch, torchdmh

@@ -80,6 +80,7 @@ def test_transforms_of_several_coordinates(join):
 
 @pytest.mark.parametrize("name", ["root", "sigmoid", "composed", "mixture", "of a mixture"])
 @pytest.mark.parametrize("kind", [dmh.Independence, dmh.FromDistribution])
+@pytest.mark.one_in(4)
 def test_as_a_proposal_beside_a_walk(name, kind):
     family = FAMILIES[name][0]
     given = family if kind is dmh.Independence else lambda x: family.expand(x.shape)

@@ -60,6 +60,7 @@ def replicated(counts, steps, seed, theta):
 
 @pytest.mark.parametrize("estimator", ["score", "dmh"])
 @pytest.mark.parametrize("counts", [(40, 40, 40), (37, 90, 61)])
+@pytest.mark.study
 def test_equal_rows_are_one_target_with_honest_errors_however_short_the_chains(estimator, counts):
     theta, found = parameter(1.0), []
     for seed in range(60):

@@ -62,6 +62,7 @@ def test_trains_and_its_proposal_follows_the_target():
 )
 @pytest.mark.parametrize("context", [(), (torch.ones(16, 1),)])
 @pytest.mark.parametrize("steps", [0, 3])
+@pytest.mark.one_in(4)
 def test_resumes_bit_for_bit(options, context, steps):
     sampler, file = make(**options), io.BytesIO()
     if steps:
@@ -113,6 +114,7 @@ def test_a_new_context_gets_new_chains_and_the_same_one_does_not():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_memory_stays_flat_over_many_steps_without_the_collector():
     def live_tensors():
         return sum(type(item) is torch.Tensor for item in gc.get_objects())

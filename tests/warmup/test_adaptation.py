@@ -40,6 +40,7 @@ def test_particles_in_a_periodic_box(kind, strength):
 
 @kinds
 @pytest.mark.parametrize("direction", [(1.0, 0.0), (1.0, -1.0)])
+@pytest.mark.study
 def test_a_flat_direction_spoils_nothing_else_and_is_reported(kind, direction):
     along = lambda x: x @ torch.tensor(direction)
     with pytest.warns(dmh.SamplingWarning, match="had not settled.*R-hat.*density is proper"):

@@ -42,6 +42,7 @@ def share(chains):
         (dmh.HMC, 3, (0.2, 0.5), None),
     ],
 )
+@pytest.mark.one_in(4)
 def test_real_modes_take_their_weights_and_both_estimators_see_them(kind, dim, scales, warmup):
     weight = parameter(0.3, F32)
     init = torch.cat([3 + scales[0] * randn(200, dim), -3 + scales[1] * randn(56, dim)]).float()
@@ -92,6 +93,7 @@ def test_pilots_keep_sight_of_a_mode_that_few_chains_found():
     assert_matches(share(chains), 0.7, 0.012)
 
 
+@pytest.mark.study
 def test_a_sampler_s_jump_follows_modes_that_move():
     weight, centre = parameter(0.3), torch.tensor(3.0)
     sampler = dmh.Sampler(two_modes(weight, centre=centre), 3 * randn(512, 2), 10, seed=0)

@@ -11,6 +11,7 @@ from ..helpers import F64, assert_matches, gaussian, mean_and_error, randn, zero
 @pytest.mark.parametrize(
     ("kind", "chains"), [(dmh.RandomWalk, 1), (dmh.RandomWalk, 64), (dmh.MALA, 16), (dmh.HMC, 16)]
 )
+@pytest.mark.study
 def test_learns_a_badly_scaled_correlated_target_from_far_away(kind, chains):
     rotation, scales = torch.linalg.qr(randn(5, 5))[0], torch.logspace(-3, 3, 5, dtype=F64)
     shape = rotation @ torch.logspace(0, -3, 5, dtype=F64).diag() @ rotation.T

@@ -37,9 +37,7 @@ def _advanced(history: History, index: int, chain: Tensor, age: Tensor, before: 
         current, proposed = (ends.rows(chain).at(beta) for ends in (step.before, step.proposed))
         primal = Transition(current, proposed, streams(index, Purpose.PROPOSE))
         target = Tempered(history.bridge, beta, rows)
-        move = proposal.couple(
-            point_for(proposal, before, beta), primal, target, streams(index, tag)
-        )
+        move = proposal.couple(point_for(before, beta), primal, target, streams(index, tag))
         found = settle(proposal, move, before, target, step.log_uniform[chain])[-2:]
     check_finite(found[0])
     return found[1]

@@ -15,7 +15,6 @@ from .._kernels.twin import decide
 from .._target.density import infinite_density_error
 from ..proposals import Move, Point, Proposal, Random
 from ..proposals._base import check_move
-from ..proposals._parts import is_ours
 from .bridge import Bridge, Ends, Tempered
 
 
@@ -40,10 +39,9 @@ class Streams:
         return Random(self.seed, self.chain_ids, torch.full_like(self.chain_ids, step), tags)
 
 
-def point_for(proposal: Proposal, ends: Ends, beta: Tensor) -> Point:
-    point = ends.at(beta)
+def point_for(ends: Ends, beta: Tensor) -> Point:
     # A proposal of the user's may change its argument in place.
-    return point if is_ours(proposal) else point._replace(position=point.position.clone())
+    return ends._replace(position=ends.position.clone()).at(beta)
 
 
 def settle(
@@ -72,7 +70,7 @@ def take_step(
     index: int,
 ) -> Step:
     target, rng = Tempered(bridge, beta, rows), streams(index, Purpose.PROPOSE)
-    move = proposal.propose(point_for(proposal, before, beta), target, rng)
+    move = proposal.propose(point_for(before, beta), target, rng)
     return settle(
         proposal, move, before, target, streams(index, Purpose.ACCEPT).uniform()[:, 0].log()
     )

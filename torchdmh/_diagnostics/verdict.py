@@ -35,6 +35,7 @@ class Verdict:
     gave_up: bool = False  # automatic warm-up reached its limit
     adapted: bool = False
     longest_time: float | None = None  # that may pass, if the effort was ours to choose
+    of_draws: Agreement | None = None  # of the run that followed, if warm-up has looked at that
 
     def _is_slow(self, found: Agreement, mixing_time: float) -> bool:
         if found.least_r_hat <= _HIGHEST_R_HAT and not (found.mixed and found.apart):
@@ -55,7 +56,9 @@ class Verdict:
     def _disagreement(self, stepper: Stepper, tape: Tape) -> Agreement | None:
         mixing_time, shared = stepper.traits.mixing_time, stepper.density.is_shared
         fewest = max(_FEWEST_STEPS, _FEWEST_TIMES * mixing_time)
-        own = Agreement.of(Stretch.of(tape)) if shared and tape.steps >= fewest else None
+        own = None
+        if shared and tape.steps >= fewest:
+            own = self.of_draws or Agreement.of(Stretch.of(tape))
         earlier = self.agreement if self.gave_up or (shared and not self.settled) else None
         for found in (own, earlier):
             if found is None or found.steps < fewest:

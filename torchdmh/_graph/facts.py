@@ -93,9 +93,9 @@ def hides_gradients(recording: Recording) -> bool:
     for step in recording.steps:
         if step.operation in (ATTACH, HOOK):
             return True
-        # A write that autograd does not see leaves the graph as it was.
-        written = step.written if step.operation.written else ()
-        if any(x in graphs.cut or (x in graphs and not step.grad_enabled) for x in written):
+        # A write through a detached view gives that view a graph which its memory lacks.
+        through_cut = step.operation.written and any(x in graphs.cut for x in step.written)
+        if through_cut and step.grad_enabled and any(x in graphs for x in step.reads):
             return True
         graphs.show(step)
     return False

@@ -102,12 +102,12 @@ def slots_in(value: Any) -> list[Slot]:
     return [value] if isinstance(value, Slot) else []
 
 
-def _has_graph(tensor: Tensor) -> bool:
+def _node_of(tensor: Tensor) -> Any:
     try:
-        return tensor.requires_grad and tensor.grad_fn is not None
+        return tensor.grad_fn if tensor.requires_grad else None
     except RuntimeError:
         # A view that was made and written to under no_grad.
-        return False
+        return None
 
 
 class _Recorder(DispatchMode):
@@ -117,7 +117,9 @@ class _Recorder(DispatchMode):
         # Holding each tensor keeps its id, and its memory's, from being reused.
         self._slots: dict[int, tuple[Slot, Tensor]] = {}
         self._count = 0
-        self._graphless: set[Slot] = set()  # those that no operation gave a graph
+        self._graphless: dict[
+            Slot, Any
+        ] = {}  # those that their step gave no node, with any old one
         self._keeps_values = keeps_values
         self._shown: defaultdict[int, list[tuple[list[Tensor], int]]] = defaultdict(list)
 
@@ -134,7 +136,7 @@ class _Recorder(DispatchMode):
             self.recording.captured[slot] = tensor
             return slot
         slot = known[0]
-        if slot in self._graphless and _has_graph(tensor):
+        if slot in self._graphless and _node_of(tensor) is not self._graphless[slot]:
             before, slot = slot, self.add(tensor)
             self._append(Step(ATTACH, (before,), {}, (slot,), (before,)), [tensor, tensor])
         return slot
@@ -171,8 +173,7 @@ class _Recorder(DispatchMode):
             for values, place in self._shown.pop(memory, []) + own:
                 values[place] = values[place].clone()
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if not hasattr(func, "overloadpacket"):
             # An operation that takes functions, such as torch.cond.
             self.note(ESCAPE, (args, kwargs))
@@ -207,7 +208,7 @@ class _Recorder(DispatchMode):
             return result
         results = tuple(map(self.add, made))
         if operation is DETACH or not step.grad_enabled:
-            self._graphless.update(results)
+            self._graphless.update(zip(results, map(_node_of, made), strict=True))
         self._append(Step(*step[:3], results, *step[4:]), tensors + made)
         return result
 

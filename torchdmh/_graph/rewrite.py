@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -71,11 +72,38 @@ class Builder:
         return pruned(Recording(self.old.inputs, self.captured, self.steps, outputs))
 
 
+def _unseen_write(builder: Builder, step: Step, target: Slot) -> None:
+    """One that autograd does not see. It changes the values of ``target``, and leaves its graph."""
+    copy = builder.add("clone", builder.add(DETACH, target))
+    value = builder.add(
+        DETACH, builder.add(step.operation, copy, *step.args[1:], kwargs=step.kwargs)
+    )
+    zero = builder.add("nan_to_num", builder.add("sub.Tensor", target, builder.add(DETACH, target)))
+    builder.add("copy_", target, builder.add("add.Tensor", value, zero))
+
+
 def _with_detach(recording: Recording) -> Recording:
+    """What ran without a graph is detached instead."""
     builder = Builder(recording)
-    for step in recording.steps:
-        builder.append(builder.read(step))
-        if not step.grad_enabled:
+    attached: dict[Slot, Slot] = {}  # for each detached view, the same view with its graph
+    for old in recording.steps:
+        step, first = builder.read(old), old.args[0] if old.args else None
+        behind = attached.get(first) if isinstance(first, Slot) else None
+        in_place = step.operation.written[:1] == ((0, "self"),) and isinstance(first, Slot)
+        if in_place and (behind or not old.grad_enabled) and step.args[0].dtype.is_floating_point:
+            _unseen_write(builder, step, target := behind or step.args[0])
+            builder.new[old.results[0]] = step.args[0]
+            attached.update({old.results[0]: target} if behind else {})
+            continue
+        builder.append(step)
+        if step.operation.is_view and (behind or step.operation is DETACH or not old.grad_enabled):
+            twins = [behind or step.args[0]]
+            if step.operation is not DETACH:
+                twins = [replace(slot, index=next(_memories)) for slot in step.results]
+                args = behind or step.args[0], *step.args[1:]
+                builder.append(Step(step[0], args, step.kwargs, (*twins,), (*slots_in(args),)))
+            attached.update(zip(old.results, twins, strict=True))
+        if not old.grad_enabled:
             builder.new.update({slot: builder.add(DETACH, slot) for slot in step.results})
     return builder.finish()
 

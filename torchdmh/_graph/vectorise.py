@@ -52,6 +52,7 @@ class Vectorised:
     def __init__(self, function: OfRow, keys: Sequence[str], *examples: Tensor) -> None:
         self._function, self.keys, self.is_recorded = function, keys, False
         self._parts: dict[tuple[str, bool], Callable[..., Any]] = {}
+        self._tried: set[int] = set()  # steps whose failure the function has been shown
         with exact_mode(examples[0].device, grad=True), unrecorded():
             try:
                 self.cause = self._record(*examples)
@@ -140,8 +141,9 @@ class Vectorised:
         except LinAlgError:
             for row in failed.nonzero()[:, 0].tolist():
                 own = [x[row] for x in inputs]
-                if not uncaught[step[row]] and self._is_uncaught(key, *own):
-                    uncaught[step[row]] = True
+                if int(step[row]) not in self._tried:
+                    self._tried.add(int(step[row]))
+                    uncaught[step[row]] = self._is_uncaught(key, *own)
                 if not uncaught[step[row]]:
                     values = zip(found, tensors_in(self._one(key, *own)), strict=True)
                     found = [x.select_scatter(value.to(x), 0, row) for x, value in values]

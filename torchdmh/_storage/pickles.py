@@ -56,6 +56,11 @@ def _pyro() -> Any:
     return importlib.import_module(f"{__package__}.pyro")
 
 
+def _verdict(verdict: Verdict) -> State:
+    state = {name: value for name, value in fields_of(verdict).items() if name != "of_draws"}
+    return {**state, "agreement": verdict.agreement and fields_of(verdict.agreement)}
+
+
 def write_chains(attributes: State) -> State:
     run: Run = attributes["_run"]
     run.check_draws()
@@ -79,8 +84,7 @@ def write_chains(attributes: State) -> State:
         "fingerprint": (run.fingerprint.inputs, run.fingerprint.values),
         # The graph of the start cannot travel.
         "origin": run.origin.detach(),
-        "verdict": verdict
-        and {**fields_of(verdict), "agreement": verdict.agreement and fields_of(verdict.agreement)},
+        "verdict": verdict and _verdict(verdict),
         "work": run.work,
         "repeated": run.schedule.repeated,
         "found": {x: vars(run)[x] for x in ("meeting_times", "control", "doubt") if x in vars(run)},

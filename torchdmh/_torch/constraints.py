@@ -87,4 +87,4 @@ def filler(support: Any, like: Tensor) -> Tensor:
         transform = transform_to(base)
         return transform(zeros.new_zeros(transform.inverse_shape(shape))).detach()
     except NotImplementedError:
-        return zeros + 1
+        return zeros.to(like.dtype) + 1

@@ -108,6 +108,14 @@ class DispatchMode(_python_dispatch.TorchDispatchMode):
         # Skipping it would import it, which takes seconds.
         return False
 
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunction():
+            return self.run(func, args, kwargs or {})
+
+    def run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """No function mode sees what this does."""
+        raise NotImplementedError
+
     def __enter__(self) -> Any:
         _python_dispatch._push_mode(self)
         return self

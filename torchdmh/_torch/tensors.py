@@ -31,7 +31,8 @@ def version(tensor: Tensor) -> int:
 def memory_of(tensor: Tensor) -> int:
     """The same for tensors that share their memory, as long as one of them lives."""
     try:
-        return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+        with torch._C.DisableTorchFunction():
+            return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
     except (RuntimeError, NotImplementedError):
         return id(tensor)
 

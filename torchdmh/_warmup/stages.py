@@ -84,6 +84,7 @@ class Warmup:
             return False
         agreement = Agreement.of(Stretch.of(tape), shared_target=self._shared)
         if self.effort.is_enough(agreement) or not self._raise_effort(agreement):
+            self.verdict = replace(self.verdict, of_draws=agreement)
             return False
         self.ensemble.start = Start.after(tape)
         return True

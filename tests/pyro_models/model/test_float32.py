@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::torchdmh.PerformanceWarning")
 
 
 @pytest.fixture(autouse=True)
-def float32(float64_and_an_empty_store):
+def float32(float64):
     torch.set_default_dtype(torch.float32)
 
 

@@ -18,7 +18,7 @@ Y = torch.tensor([0.5, -1.2, 0.9], dtype=torch.float32)
 
 
 @pytest.fixture(autouse=True)
-def float32(float64_and_an_empty_store):
+def float32(float64):
     torch.set_default_dtype(torch.float32)
 
 

@@ -98,6 +98,7 @@ def test_a_reparametrised_model_has_the_plain_one_s_sensitivities(name):
     assert list(report.by_site) == ["s", "x", "y"]
 
 
+@pytest.mark.study
 def test_reparametrisers_give_a_bijection_or_a_density_where_there_was_none():
     def model():
         pyro.sample("direction", dist.ProjectedNormal(tensor([1.0, 0.0])))
@@ -271,6 +272,7 @@ def test_a_handler_gives_the_plain_model_s_answer(name):
 
 
 @pytest.mark.parametrize("family", ["Normal", "Poisson", "Bernoulli"])
+@pytest.mark.study
 def test_missing_values_are_neither_prior_nor_likelihood(family):
     make = {
         "Normal": lambda s: dist.Normal(0.0, s),
@@ -461,6 +463,7 @@ def funnel():
 
 
 @pytest.mark.parametrize("f", [study(None), lambda sites: sites["s"].log()])
+@pytest.mark.study
 def test_results_can_be_saved_and_still_answer(f):
     report, file = (
         dmh.pyro.sensitivity(funnel, f=f, num_chains=64, num_steps=50, seed=0),

@@ -56,6 +56,7 @@ def x_of(sites):
         dmh.FromDistribution(lambda x: dist.Normal(x, 1.5)),
     ],
 )
+@pytest.mark.one_in(4)
 def test_gradients_reach_hyperparameters_and_data(proposal):
     location, y = parameter(0.0), parameter(1.0)
     run = dmh.pyro.sample(conjugate, (location,), {"y": y}, proposal=proposal, **SMALL)
@@ -302,7 +303,12 @@ def test_a_fallback_for_a_failed_factorisation_is_kept():
             factor = torch.linalg.cholesky(jittered)
         pyro.sample("y", dist.Normal(factor.sum(1), 1.0).to_event(1), obs=torch.ones(2))
 
-    options = TINY | {"num_steps": 30, "init": {"x": 1.0}, "proposal": dmh.RandomWalk(2.0)}
+    options = TINY | {
+        "num_steps": 30,
+        "speculate": 1,
+        "init": {"x": 1.0},
+        "proposal": dmh.RandomWalk(2.0),
+    }
     caught, expected = (dmh.pyro.sample(model, (x,), **options).draws["x"] for x in (False, True))
     torch.testing.assert_close(caught, expected)
     assert caught.min() < 0

@@ -39,6 +39,7 @@ def exact(model, quantity, power):
 
 @pytest.mark.parametrize("model", POSTERIORS)
 @pytest.mark.parametrize("estimator", ["auto", "dmh"])
+@pytest.mark.study
 def test_closed_forms(model, estimator):
     report = dmh.pyro.sensitivity(model, estimator=estimator, seed=0)
     for quantity in QUANTITIES:

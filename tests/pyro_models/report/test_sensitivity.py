@@ -84,6 +84,7 @@ def test_misuse_is_named(options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["original", study("adjusted")])
+@pytest.mark.study
 def test_body_fat_matches_every_reference_entry(prior):
     reference = json.loads(Path(__file__).with_name("bodyfat.json").read_text())[prior]
     report, exact = (
@@ -104,6 +105,7 @@ def test_body_fat_matches_every_reference_entry(prior):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_demo_prints_both_tables_and_saves_its_figure(tmp_path, capsys):
     bodyfat.main(["--chains", "32", "--steps", "40", "--figure", str(tmp_path / "figure.png")])
     rows = [

@@ -105,10 +105,12 @@ def _plain_cost(functional: Functional, method: Method) -> float:
 class _Costs:
     """In counted nanoseconds. ``outputs`` is how many fields will be fitted."""
 
-    def __init__(self, functional: Functional, folds: Folds, method: Method, outputs: int) -> None:
+    def __init__(
+        self, functional: Functional, folds: Folds, method: Method, outputs: int, plain: float
+    ) -> None:
         self._functional, self._folds, self._outputs = functional, folds, outputs
         self._dim, self._density = functional.run.tape.dim, functional.run.density.eager_cost
-        self.plain, coupled = _plain_cost(functional, method), method.estimator != "score"
+        self.plain, coupled = plain, method.estimator != "score"
         self._evaluations = len(functional.windows) * (1 + _ALTERNATIVES_PER_STEP * coupled)
 
     def _fit(self, degree: Degree, rows: int) -> float:
@@ -184,7 +186,8 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
     run, automatic = functional.run, method.control == "auto"
     if fault := stein.wrong_kind(functional, trust_proposal=not automatic):
         return fault
-    if automatic and run.schedule.repeated and _guards_cost(run) > _plain_cost(functional, method):
+    plain = _plain_cost(functional, method)
+    if automatic and run.schedule.repeated and _guards_cost(run) > plain:
         return "their checks would more than double the time of a training step"
     if automatic and run.doubt is not None:
         return "the chains may not have reached the target"
@@ -192,7 +195,7 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
     if fault := stein.too_few_chains(folds):
         return fault
     if automatic:
-        trial = _best(functional, folds, _Costs(functional, folds, method, outputs))
+        trial = _best(functional, folds, _Costs(functional, folds, method, outputs, plain))
         if isinstance(trial, str):
             return trial
     else:
