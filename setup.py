@@ -17,7 +17,8 @@ from setuptools.errors import CompileError, LinkError
 
 HEADERS = sorted(str(path) for path in Path("csrc").glob("*.h"))
 # No fused multiply-add, so that every instruction set rounds alike.
-FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fvisibility=hidden"]
+# Without traps, a choice between two values vectorises.
+FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
 NVCC = shutil.which(os.environ.get("TORCHDMH_NVCC", "nvcc"))
 COMMON_GPUS = (70, 75, 80, 86, 89, 90, 100, 120)
 

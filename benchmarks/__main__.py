@@ -11,6 +11,7 @@ import torch
 
 NAMES = (
     "against_blackjax",
+    "against_numpyro",
     "against_pyro",
     "training",
     "control",

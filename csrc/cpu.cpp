@@ -1,4 +1,4 @@
-// The CPU kernels: loops over the rows of rows.h.
+// The CPU kernels: loops over the rows of rows.h, and the scalar program.
 //
 // Threads come from OpenMP, whose runtime torch has already loaded, so both share one thread pool.
 #include <algorithm>
@@ -6,6 +6,7 @@
 
 #include "entry.h"
 #include "rows.h"
+#include "scalar_program.h"
 
 // The loader picks the AVX2 or the baseline version, so one build runs on any x86-64 machine.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(DMH_BASELINE)
@@ -133,6 +134,25 @@ int run_sweep(const Sweep& sweep, const Results& results, int64_t threads) {
                   [&](int64_t begin, int64_t end) { refill_range<T, K>(sweep, rows, loaded, begin, end); });
 }
 
+// Over blocks of as many rows as a register has lanes.
+template <class T>
+DMH_CLONES void program_range(const scalar::Program& program, const scalar::Buffers<T> io, int64_t rows, int64_t begin,
+                              int64_t end, scalar::Register* file) {
+  for (int64_t first = begin * scalar::kLanes; first < end * scalar::kLanes; first += scalar::kLanes)
+    program.run(io, first, int(std::min<int64_t>(scalar::kLanes, rows - first)), file);
+}
+
+template <class T>
+void run_program(const scalar::Program& program, int64_t rows, const void* inputs, double* heads, void* tails,
+                 int64_t threads) {
+  const scalar::Buffers<T> io{static_cast<const T*>(inputs), heads, static_cast<T*>(tails)};
+  parallel((rows + scalar::kLanes - 1) / scalar::kLanes, program.cost, threads, [&](int64_t begin, int64_t end) {
+    thread_local std::vector<scalar::Register> file;
+    if (int64_t(file.size()) < program.registers) file.resize(program.registers);
+    program_range(program, io, rows, begin, end, file.data());
+  });
+}
+
 }  // namespace
 }  // namespace dmh
 
@@ -159,4 +179,54 @@ DMH_KERNEL(advance, Primal) {
 DMH_KERNEL(sweep, Sweep) {
   const Results results{log_prob, extra, values};
   DMH_DISPATCH(run_sweep, *record, results, launch);
+}
+
+// ---- The scalar program. Nodes are int64 here, as Python's tensors of them are. ----
+
+DMH_EXPORT scalar::Graph* dmh_graph() { return new scalar::Graph; }
+
+DMH_EXPORT void dmh_free_graph(scalar::Graph* graph) { delete graph; }
+
+DMH_EXPORT void dmh_constants(scalar::Graph* graph, int64_t count, const double* values, int64_t* out) {
+  for (int64_t i = 0; i < count; ++i) out[i] = graph->constant(values[i]);
+}
+
+// `operands` is (width, count). An operation of two operands is folded over a greater width. The name
+// "single" rounds to float32. Returns the size of the graph, or -1 for an unknown name.
+DMH_EXPORT int64_t dmh_apply(scalar::Graph* graph, const char* name, int64_t width, int64_t count,
+                             const int64_t* operands, int64_t* out) {
+  int op = 0;
+  while (op < scalar::kOutput && strcmp(scalar::kTraits[op].name, name)) ++op;
+  if (op == scalar::kOutput && strcmp(name, "single")) return -1;
+  for (int64_t i = 0; i < count; ++i) {
+    const auto at = [&](int64_t place) { return int32_t(place < width ? operands[place * count + i] : 0); };
+    int32_t id = at(0);
+    if (op == scalar::kOutput)
+      id = graph->rounded(id);
+    else if (scalar::kTraits[op].operands != 2)
+      id = graph->make(scalar::Operation(op), id, at(1), at(2));
+    else
+      for (int64_t place = 1; place < width; ++place) id = graph->make(scalar::Operation(op), id, at(place));
+    out[i] = id;
+  }
+  return graph->nodes.size();
+}
+
+DMH_EXPORT void dmh_gradient(scalar::Graph* graph, int64_t output, int64_t count, const int64_t* inputs, int64_t* out) {
+  const std::vector<int32_t> adjoint = graph->adjoints(int32_t(output));
+  for (int64_t i = 0; i < count; ++i) out[i] = adjoint[inputs[i]];
+}
+
+DMH_EXPORT scalar::Program* dmh_program(const scalar::Graph* graph, const int64_t* outputs, int64_t inputs,
+                                        int64_t heads, int64_t tails) {
+  return new scalar::Program(*graph, outputs, inputs, heads, tails);
+}
+
+DMH_EXPORT void dmh_free_program(scalar::Program* program) { delete program; }
+
+DMH_EXPORT int64_t dmh_program_cost(const scalar::Program* program) { return program->cost; }
+
+DMH_EXPORT void dmh_run_program(const scalar::Program* program, int64_t rows, const void* inputs, double* heads,
+                                void* tails, int64_t itemsize, int64_t threads) {
+  (itemsize == 4 ? run_program<float> : run_program<double>)(*program, rows, inputs, heads, tails, threads);
 }

@@ -38,7 +38,7 @@ def _jumps(density: Density, tape: Tape, base: Factor, relative: Tensor) -> Tens
     log_ratio = tape.log_ratio.flatten()
     acceptance = log_ratio.clamp(max=0).exp()
     with torch.no_grad():
-        slope = density.by_chunks(density.evaluator(grad=True), proposals)[1].double()
+        slope = density.quick_cost.in_chunks(density.evaluator(grad=True), proposals)[1].double()
 
     if tape.outcome.max() > Outcome.ACCEPTED or not slope.any():
         # Moving a jump across a wall changes `a` in a way that no slope shows. So hold the jumps

@@ -34,6 +34,15 @@ class Stretch:
         recorder.add(tape)
         return recorder.stretch()
 
+    @classmethod
+    def of_draws(cls, density: Density, position: Tensor, mixing_time: float) -> Stretch:
+        """From ``(draws, dim)`` taken to be independent, under a density with no context."""
+        chains, dim = len(position) // QUARTERS, position.shape[1]
+        rows = position.new_empty(chains, QUARTERS, dim * (1 + density.needs_grad))
+        steps = QUARTERS * math.ceil(mixing_time)
+        blank = cls(rows, rows[..., 0], dim, steps, torch.ones_like(rows[:, 0, 0]), 0)
+        return blank.moved_to(density, position[: chains * QUARTERS])
+
     @property
     def position(self) -> Tensor:
         return self.rows[..., : self.dim]

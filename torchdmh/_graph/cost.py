@@ -16,10 +16,11 @@ from torch import Tensor
 
 from .facts import dependence
 from .known import PRODUCTS
-from .record import ESCAPE, Recording, record, resized
+from .record import ESCAPE, Batched, Recording, record, resized
 
 # Rough nanoseconds, from benchmarks/. Only their ratios matter.
 _PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05, 25_000
+_PER_STEP, _PER_PROGRAM, _BYTES_PER_NUMBER = 0.15, 15_000, 32  # of a scalar program
 _VIEW = 0.5  # of an operation
 _CACHE_BYTES, _WIDEST_POOL = 32 << 20, 4096
 _WORTH_SHARING = 80_000
@@ -69,6 +70,21 @@ class Cost:
             call + fixed, fixed, row / factor, elements * max(inputs[0].element_size(), 4), factor
         )
 
+    @classmethod
+    def of_row(cls, recording: Recording) -> Cost:
+        """From one row of a function in which nothing loops over the rows, or is shared by them."""
+        counts, first = _Counts.of(recording), recording.inputs[0]
+        elements = counts.elements + first.shape.numel()
+        row = _PER_ELEMENT * elements + _PER_PRODUCT_ELEMENT * counts.products
+        factor = 1 if first.device.type == "cpu" else _ACCELERATOR_FACTOR
+        call = _PER_CALL + _PER_OPERATION * counts.operations
+        return cls(call, 0, row / factor, elements * max(first.dtype.itemsize, 4), factor)
+
+    @classmethod
+    def of_program(cls, steps: int, numbers: int) -> Cost:
+        """A scalar program's row takes and gives these ``numbers``."""
+        return cls(_PER_PROGRAM, 0, _PER_STEP * steps + numbers, _BYTES_PER_NUMBER * numbers)
+
     def compiled(self) -> Cost:
         return Cost(
             _PER_CALL + self.fixed, self.fixed, self.row / 2, self.row_bytes / 2, self.factor
@@ -91,6 +107,13 @@ class Cost:
     def chunk_rows(self) -> int:
         """Rows whose intermediates fit a last-level cache, and so of one autograd graph."""
         return int(min(max(_CACHE_BYTES * self.factor / self.row_bytes, 8), 1 << 16))
+
+    def in_chunks(self, function: Batched, *inputs: Tensor) -> tuple[Tensor, ...]:
+        """Calls a function of about this cost, on few enough rows at a time."""
+        if len(inputs[0]) <= self.chunk_rows:
+            return function(*inputs)
+        pieces = zip(*(x.split(self.chunk_rows) for x in inputs), strict=True)
+        return tuple(map(torch.cat, zip(*(function(*piece) for piece in pieces), strict=True)))
 
     @property
     def pool_rows(self) -> int:

@@ -20,6 +20,7 @@ from .record import DETACH, Recording, Slot, Step
 from .rewrite import Builder
 
 _EXPAND, _SUM, _ALL, _NEG, _WHERE = map(aten, ("expand", "sum", "all", "neg", "where.self"))
+_MV, _MM, _CROSS_ENTROPY = map(aten, ("mv", "mm", "binary_cross_entropy_with_logits"))
 _ADD, _SUB, _MUL, _DIV = (aten(f"{name}.Tensor") for name in ("add", "sub", "mul", "div"))
 
 
@@ -106,10 +107,35 @@ class _Simplifier(Builder):
         chosen = step.args[1 if condition.all() else 2]
         return chosen if (chosen.shape, chosen.dtype) == (result.shape, result.dtype) else None
 
+    def _transposed(self, matrix: Slot) -> Slot:
+        return self.add("t", matrix, shape=matrix.shape[::-1])
+
+    def _data_last(self, data: Slot, other: Slot, result: Slot) -> Slot:
+        """Under vmap, that makes one product of matrices, where it would make one for each row."""
+        rows = self._transposed(other) if other.shape[1:] else other
+        rows = self.add(
+            "reshape", rows, shape := (other.shape[1:].numel(), other.shape[0]), shape=shape
+        )
+        found = self.add("mm", rows, self._transposed(data), shape=(shape[0], data.shape[0]))
+        return self.add("reshape", self._transposed(found), tuple(result.shape), like=result)
+
+    def _cross_entropy(self, logits: Slot, labels: Slot) -> Slot:
+        """Under vmap, torch's own takes three exponentials."""
+        missed = self.add(_MUL, self.add("rsub.Scalar", labels, 1), logits)
+        return self.add(_SUB, missed, self.add("log_sigmoid", logits))
+
     def rewritten(self, step: Step) -> Sequence[Slot]:
         operation, args = step.operation, step.args
         if operation is _WHERE and (chosen := self._settled(step)):
             return [chosen]
+        if operation in (_MV, _MM) and args[0] in self.captured and args[1] not in self.captured:
+            return [self._data_last(args[0], args[1], step.results[0])]
+        if (
+            operation is _CROSS_ENTROPY
+            and args[2:] == (None, None, 0)
+            and args[0].dtype == args[1].dtype
+        ):
+            return [self._cross_entropy(args[0], args[1])]
         if operation is _ALL and args[0].shape.numel():
             return [self.add(_ALL, self._unexpanded(args[0]), like=step.results[0])]
         if operation is _SUM and args[0].dtype.is_floating_point and not step.kwargs:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from .._torch.modes import exact_mode, quiet_vmap, unrecorded
 from .._torch.operations import LINALG_CHECK
 from .._torch.tensors import tensors_in, tree_flatten, tree_map
 from .compare import all_agree
+from .cost import Cost
 from .facts import hides_gradients, objection
 from .play import bound, pruned
 from .record import RAISE, record
@@ -134,11 +135,12 @@ class Vectorised:
     def _mended(self, key: str, inputs: Sequence[Tensor], *outputs: Tensor) -> list[Tensor]:
         """A row in which a step failed gets NaN, or what the function does on catching that."""
         (*found, failures), (uncaught,) = outputs, self._uncaught
-        failed, step = failures.max(1)
+        first, failed = failures & (failures.cumsum(1) == 1), failures.any(1)
         try:
             # An operation, and no Python branch, so that this can be recorded in its turn.
-            LINALG_CHECK.call((failed & ~uncaught[step]).any().int(), "cholesky", is_matrix=True)
+            LINALG_CHECK.call((first & ~uncaught).any().int(), "cholesky", is_matrix=True)
         except LinAlgError:
+            step = first.byte().argmax(1)
             for row in failed.nonzero()[:, 0].tolist():
                 own = [x[row] for x in inputs]
                 if int(step[row]) not in self._tried:
@@ -150,6 +152,11 @@ class Vectorised:
             failed = failed & uncaught[step]
         lost = lambda x: x.masked_fill(failed.view(-1, *[1] * (x.dim() - 1)), math.nan)
         return [lost(x) if x.is_floating_point() else x for x in found]
+
+    @cached_property
+    def chunk_rows(self) -> int:
+        """For one call."""
+        return Cost.of_row(self._recordings[True]).chunk_rows if self.is_recorded else 1 << 16
 
     def batched(self, key: str, *, frozen: bool = False) -> Callable[..., Any]:
         """One key's value for a batch. Where a factorisation fails and that ends it, it is NaN.

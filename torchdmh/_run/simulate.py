@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from torch import Tensor
+
 from .._diagnostics.schedule import Schedule
 from .._diagnostics.symptoms import check_rounding
+from .._diagnostics.verdict import Verdict
 from .._engine.primal import Start, Stepper
 from .._engine.progress import Progress
 from .._errors import Warner, warn
@@ -37,16 +41,31 @@ class Carried:
     warm: bool = False  # whether the start is draws from the target
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What the user has left to us, or given us to go by."""
+
+    effort: bool = False  # whether warm-up may replace the settings' MALA and thin
+    chains: int | None = None  # that go on after warm-up; by default all
+    guess: Tensor | None = None  # (draws, dim), from another fit
+    # From a finished run to the draws of a fresh one that goes on from there, if one is needed.
+    more_steps: Callable[[Run], int | None] = lambda _: None
+
+
 def _sample(stepper: Stepper, start: Start, settings: Settings) -> Tape:
     with Progress(settings.progress, "sampling", settings.transitions) as progress:
         return stepper.run(start, settings.transitions, progress)
 
 
-def _warm_up_and_sample(warmup: Warmup, settings: Settings) -> tuple[Settings, Stepper, Tape]:
+def _warm_up_and_sample(
+    warmup: Warmup, settings: Settings, *, warm: bool
+) -> tuple[Settings, Stepper, Tape]:
     """Does both again if the draws call for more effort."""
     while True:
-        with Progress(settings.progress, "warm-up", settings.warmup) as progress:
-            warmup.run(settings.warmup, progress)
+        if not warm:
+            with Progress(settings.progress, "warm-up", settings.warmup) as progress:
+                warmup.run(settings.warmup, progress)
+        warm = False
         if warmup.effort is not None:
             settings = replace(settings, thin=warmup.effort.thin)
         stepper = warmup.ensemble.frozen()
@@ -66,7 +85,7 @@ def _simulate(
     settings: Settings,
     seed: int,
     carried: Carried,
-    chooses_effort: bool,
+    choices: Choices,
     init: Any,
     context: Any,
 ) -> Run:
@@ -74,22 +93,38 @@ def _simulate(
     with exact_mode(origin.device), carried.schedule.turn("log_prob") as turn:
         first_chain = first_chain_of(carried.chains_per_rank or len(origin))
         begun = begin(log_prob, layout, origin, context, settings, seed, first_chain, turn)
-        stepper, verdict, family, tuning = begun.stepper, None, None, None
+
+        def finished(
+            settings: Settings, stepper: Stepper, tape: Tape, verdict: Verdict | None = None
+        ) -> Run:
+            fingerprint = begun.fingerprint(stepper, tape, warm=carried.warm, checked=turn.due)
+            found = (
+                fingerprint,
+                origin,
+                verdict,
+                stepper.work.spent,
+                begun.has_graph and not turn.due,
+            )
+            return Run(settings, stepper, tape, *found, carried.schedule, carried.warn)
 
         if settings.finite:
+            stepper = begun.stepper
             stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, stepper.density))
-            tape = _sample(stepper, begun.start, settings)
+            run = finished(settings, stepper, _sample(stepper, begun.start, settings))
         else:
-            ensemble = Ensemble.of(stepper, begun.start, carried.tuning)
-            warmup = Warmup(
-                ensemble, Effort(layout.size, begun.tape_bytes) if chooses_effort else None
-            )
-            settings, stepper, tape = _warm_up_and_sample(warmup, settings)
-            verdict, family, tuning = warmup.final_verdict(), ensemble.family, ensemble.tuning
+            ensemble = Ensemble.of(begun.stepper, begun.start, carried.tuning)
+            effort = Effort(layout.size, begun.tape_bytes) if choices.effort else None
+            warmup, warm = Warmup(ensemble, effort, choices.chains, choices.guess), False
+            while True:
+                run = finished(
+                    *_warm_up_and_sample(warmup, settings, warm=warm), warmup.final_verdict()
+                )
+                if (steps := choices.more_steps(run)) is None:
+                    break
+                ensemble.start, warm = Start.after(run.tape), True
+                settings = replace(settings, num_steps=steps)
+            run.family, run.tuning = ensemble.family, ensemble.tuning
 
-        fingerprint = begun.fingerprint(stepper, tape, warm=carried.warm, checked=turn.due)
-        found = fingerprint, origin, verdict, stepper.work.spent, begun.has_graph and not turn.due
-        run = Run(settings, stepper, tape, *found, carried.schedule, carried.warn, family, tuning)
         if turn.due or run.work > _LONG_RUN:
             _judge(run)
         return run
@@ -102,10 +137,8 @@ def simulate(
     settings: Settings,
     seed: int,
     carried: Carried | None = None,
-    *,
-    chooses_effort: bool = False,
+    choices: Choices | None = None,
 ) -> Run:
-    """With ``chooses_effort``, warm-up may replace the settings' ``MALA`` and ``thin``."""
     refuse_transforms()
-    run = partial(_simulate, log_prob, settings, seed, carried or Carried(), chooses_effort)
+    run = partial(_simulate, log_prob, settings, seed, carried or Carried(), choices or Choices())
     return outside_autocast(run, init, context)

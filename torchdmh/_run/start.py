@@ -154,7 +154,8 @@ def begin(
     if known is None:
         turn.axes = density.axes.at(position.new_empty(0)) if density.axes.periods is None else None
     at_start = _wrap_start(density, first.detach())
-    if turn.due:
+    # A recording was made of one row.
+    if turn.due and density.model.quick_log_prob is None:
         density.check_rowwise()
     density.eager_cost = turn.cost = turn.cost or density.eager_cost
     density.needs_grad, density.compiles = proposal.needs_grad, settings.compile

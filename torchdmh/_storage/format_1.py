@@ -123,12 +123,10 @@ def _model(model: Any, start: Any) -> State:
         return {"log_prob": model["log_prob"]}
     centring = model["centring"]
     written = model if centring is None else vars(centring.written)
-    scaled = isinstance(written["log_prob"], Relic)
     return {
         "program": _program(written["decode"].args[0].arguments[0]),
         "example": start[0] if centring is None else centring.frames.batching.probe[0][0],
         "prior": written["groups"]["log_prior"].args[0].args[1],
-        "powers": _fields(written["log_prob"], "exponents scales") if scaled else None,
         "centring": _fields(centring, "moving c"),
     }
 

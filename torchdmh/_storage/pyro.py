@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import pickle
 
+import torch
+
 from .._estimators.functional import Functional
+from .._estimators.gradient import Estimate
 from .._estimators.method import Method
 from .._estimators.windows import Windows
 from .._graph.cost import Cost
@@ -12,14 +15,13 @@ from .._target.layout import Context
 from .._torch.distributions import Rule
 from ..pyro._model.batching import Batching
 from ..pyro._model.centring import Centring
-from ..pyro._model.model import Powers, PyroModel
+from ..pyro._model.model import PyroModel
 from ..pyro._model.program import Program
 from ..pyro._model.records import Place, Record, Role, Runner
 from . import format_1
 from .pickles import packed, unpacked
 from .versions import State, fields_of
 
-_ESTIMATES = "mean", "sd", "of_means", "of_sds"
 _OF_F = "layout", "dtype", "moves", "values", "means", "_f", "_probed", "has_f", "decoded_moves"
 
 
@@ -48,13 +50,12 @@ def write_model(model: PyroModel) -> State:
         "program": stored,
         "example": model.batching.example,
         "prior": model.prior,
-        "powers": model.powers and fields_of(model.powers),
         "centring": centring and {"moving": centring.moving, "c": centring.c},
     }
 
 
 def read_model(state: State, context: Context) -> PyroModel:
-    stored, powers, centring = state["program"], state["powers"], state["centring"]
+    stored, centring = state["program"], state["centring"]
     exempt = frozenset(Rule(*rule) for rule in stored["exempt"])
     runner = Runner(stored["model"], stored["args"], stored["kwargs"], exempt, stored["parameters"])
     records = {
@@ -68,7 +69,6 @@ def read_model(state: State, context: Context) -> PyroModel:
     return PyroModel(
         batching,
         state["prior"],
-        powers and Powers(**powers),
         centring and Centring(batching, **centring),
     )
 
@@ -81,13 +81,18 @@ def write_report(attributes: State) -> State:
         pickle.dumps(f["_f"])
     except (pickle.PicklingError, AttributeError, TypeError):
         f |= {"_f": None, "has_f": False}
-    state = {name: attributes[f"_{name}"] for name in _ESTIMATES}
+    state = {name: attributes[f"_{name}"] for name in ("mean", "sd")}
+    # The columns of the two powers, and then those of the terms.
+    for name, *parts in zip(
+        ("of_means", "of_sds"), attributes["_powers"], attributes["_terms"], strict=True
+    ):
+        state[name] = Estimate(*(torch.cat(x, 1) for x in zip(*parts, strict=True)))
     state |= {
         "method": fields_of(attributes["_method"]),
         "f": f,
         "cost": fields_of(functional.cost),
     }
-    own = ["_functional", "_method", "_layout", "by_site", *(f"_{name}" for name in _ESTIMATES)]
+    own = ["_functional", "_method", "_layout", "by_site", "_mean", "_sd", "_powers", "_terms"]
     return packed(attributes, own, state)
 
 
@@ -96,5 +101,9 @@ def read_report(attributes: State) -> State:
     functional, run = object.__new__(Functional), attributes["chains"]._run
     vars(functional).update(state["f"], run=run, lag=0, windows=Windows.of(run), _compiled=None)
     functional.cost = Cost(**state["cost"])
-    attributes |= {f"_{name}": state[name] for name in _ESTIMATES}
+    attributes |= {f"_{name}": state[name] for name in ("mean", "sd")}
+    for name, columns in (("_powers", slice(2)), ("_terms", slice(2, None))):
+        both = state["of_means"], state["of_sds"]
+        attributes[name] = [Estimate(*(x[:, columns] for x in estimate)) for estimate in both]
+    attributes.pop("by_site", None)
     return {**attributes, "_functional": functional, "_method": Method(**state["method"])}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from .._errors import first_line, name_chains
 from .._graph.compile import compiled
 from .._graph.cost import Cost
-from .._graph.play import played_back
+from .._graph.fixed import Fixed, values_of, with_slopes
 from .._graph.record import Batched
 from .._torch.distributions import Checks, Failure, Rule
 from .._torch.modes import eagerly
@@ -64,7 +65,7 @@ class Density:
         self.exempt: frozenset[Rule] = frozenset()
         self.frozen = FrozenSpectralNorm()
         self.axes = Axes(["unknown"] * layout.size, start)  # until the proposal has been asked
-        self._evaluators: dict[tuple[bool, bool], Batched | None] = {}
+        self._compilations: dict[bool, Batched | None] = {}
 
     @property
     def is_shared(self) -> bool:
@@ -134,32 +135,24 @@ class Density:
             value = self(position, *rows)
         return value, slopes(value, [position], graph=True)[0]
 
-    def _value(self, position: Tensor, *rows: Tensor) -> Rows:
-        return (self.quick(position, *rows).double().contiguous(),)
+    @cached_property
+    def _fixed(self) -> Fixed | None:
+        return self.model.quick_log_prob and Fixed(self._quick, self.inputs, self.quick)
 
-    def _value_and_grad(self, position: Tensor, *rows: Tensor) -> Rows:
-        with torch.enable_grad():
-            position = position.detach().requires_grad_()
-            value = self.quick(position, *rows)
-            (grad,) = slopes(value, [position], graph=False)
-        # Any drift that is a function of the state is valid, so a cusp just gets none.
-        return value.detach().double().contiguous(), grad.nan_to_num(0, 0, 0).contiguous()
+    def _eager(self, grad: bool) -> Batched:
+        return partial(with_slopes if grad else values_of, self.quick)
 
-    def _faster(self, grad: bool, compile: bool) -> Batched | None:
-        if (grad, compile) not in self._evaluators:
-            function, found = self._value_and_grad if grad else self._value, None
-            if compile:
-                name = "log_prob" if grad == self.needs_grad else None
-                found = compiled(name, function, *self.inputs)
-            elif self.model.quick_log_prob is not None:
-                found = played_back(function, self.inputs)
-            self._evaluators[grad, compile] = found
-        return self._evaluators[grad, compile]
+    def _compiled(self, grad: bool) -> Batched | None:
+        if grad not in self._compilations:
+            name = "log_prob" if grad == self.needs_grad else None
+            self._compilations[grad] = compiled(name, self._eager(grad), *self.inputs)
+        return self._compilations[grad]
 
     def evaluator(self, *, grad: bool, hot: bool = False) -> Batched:
         """Gives ``(log density,)``, or also the gradient. A ``hot`` one may be compiled."""
-        fast = (hot and self.is_compiled and self._faster(grad, True)) or self._faster(grad, False)
-        return fast or (self._value_and_grad if grad else self._value)
+        if hot and self.is_compiled and (fast := self._compiled(grad)):
+            return fast
+        return self._fixed.evaluator(slopes=grad) if self._fixed else self._eager(grad)
 
     @property
     def evaluate(self) -> Batched:
@@ -168,7 +161,9 @@ class Density:
 
     @property
     def is_compiled(self) -> bool:
-        return self.compiles and self._faster(self.needs_grad, True) is not None
+        if not self.compiles or (self._fixed and self._fixed.is_scalar):
+            return False
+        return self._compiled(self.needs_grad) is not None
 
     def with_model(self, model: Model, start: Tensor) -> Density:
         """The same target in other coordinates."""
@@ -177,24 +172,36 @@ class Density:
         other.exempt, other.frozen, other.axes = self.exempt, self.frozen, self.axes
         return other
 
+    def of_first(self, chains: int) -> Density:
+        """For fewer chains, which share one target."""
+        other = copy.copy(self)
+        other.start = self.start[:chains]
+        vars(other).pop("targets", None)
+        return other
+
     def in_chunks(self, position: Tensor, chain_ids: Tensor, *, grad: bool = False) -> Rows:
         """What an evaluator gives, on any number of rows."""
         function = self.evaluator(grad=grad)
-        return self.by_chunks(lambda x, ids: function(x, *self.rows(ids)), position, chain_ids)
-
-    def by_chunks(self, function: Batched, *inputs: Tensor) -> Rows:
-        """Calls a function that costs about what the density does, on few enough rows at a time."""
-        pieces = zip(*(x.split(self.eager_cost.chunk_rows) for x in inputs), strict=True)
-        return tuple(map(torch.cat, zip(*(function(*piece) for piece in pieces), strict=True)))
+        return self.quick_cost.in_chunks(
+            lambda x, ids: function(x, *self.rows(ids)), position, chain_ids
+        )
 
     @cached_property
     def eager_cost(self) -> Cost:
+        """Of a call."""
+        if self._fixed:
+            return self._fixed.tensor_cost
         with torch.no_grad():
-            return Cost.measure(self._value, *self.inputs)
+            return Cost.measure(self._eager(False), *self.inputs)
+
+    @property
+    def quick_cost(self) -> Cost:
+        """Of an evaluator that is not compiled."""
+        return self._fixed.cost if self._fixed else self.eager_cost
 
     @property
     def cost(self) -> Cost:
-        return self.eager_cost.compiled() if self.is_compiled else self.eager_cost
+        return self.eager_cost.compiled() if self.is_compiled else self.quick_cost
 
     def _failures(self, rows: Tensor) -> tuple[list[Failure], str]:
         """The checks that fail at the start of some chains, and what is raised there."""
@@ -219,7 +226,10 @@ class Density:
 
     def check_start(self) -> Tensor:
         """The log density at the start, which must be finite in every chain."""
-        log_prob = self(self.start.clone(), *self.context.tensors)
+        if self._fixed:
+            (log_prob,) = self.evaluator(grad=False)(*self.inputs)
+        else:
+            log_prob = self(self.start.clone(), *self.context.tensors)
         if math.isfinite(log_prob.sum().item()):
             return log_prob
         if not log_prob.isfinite().any():

@@ -33,6 +33,11 @@ def innermost(constraint: Any) -> Any:
     return constraint
 
 
+def event_dim(constraint: Any) -> int:
+    """Pyro's positive ordered vector declares none."""
+    return constraint.event_dim + (type(innermost(constraint)).__name__ == "_PositiveOrderedVector")
+
+
 def is_unbounded(constraint: Any) -> bool:
     return isinstance(innermost(constraint), type(constraints.real))
 
@@ -66,7 +71,7 @@ def filler(support: Any, like: Tensor) -> Tensor:
     """A point inside ``support``, with ``like``'s dtype, that broadcasts with it."""
     base = innermost(support)
     joined = isinstance(base, (constraints.cat, constraints.stack))
-    shape = like.shape if joined else like.shape[like.dim() - base.event_dim :]
+    shape = like.shape if joined else like.shape[like.dim() - event_dim(base) :]
     zeros = torch.zeros(shape, dtype=like.dtype, device=like.device)
     if base.is_discrete and base.event_dim:
         return (torch.arange(shape[-1], device=like.device) == 0).to(like.dtype) + zeros

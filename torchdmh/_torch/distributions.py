@@ -154,11 +154,12 @@ def _parameters(owner: Any) -> Iterator[tuple[str, Any, Any]]:
 
 
 def _check_shape(owner: Any, value: Tensor) -> None:
-    event = owner.event_shape
+    # A hidden Markov model with no duration takes a series of any length.
+    event = owner.event_shape[getattr(owner, "duration", 0) is None :]
     if value.shape[value.dim() - len(event) :] != event:
         raise ValueError(
-            f"{type(owner).__name__} has event shape {tuple(event)}, which must end the shape of "
-            f"its value, but that is {tuple(value.shape)}."
+            f"{type(owner).__name__} has event shape {tuple(owner.event_shape)}, which must end "
+            f"the shape of its value, but that is {tuple(value.shape)}."
         )
 
 

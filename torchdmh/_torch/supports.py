@@ -16,7 +16,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution, Transform, transforms
 
-from .constraints import declared_support, filler, is_unbounded, satisfied
+from .constraints import declared_support, event_dim, filler, is_unbounded, satisfied
 from .modes import may_read_values
 
 _EVERYWHERE = (
@@ -140,7 +140,7 @@ def own_support(distribution: Any, *, one_turn: bool) -> Any:
 
 def moved_inside(support: Any, inside: Tensor, value: Tensor) -> Tensor:
     """Outside, a formula may give NaN or index out of range, and so may its gradient."""
-    inside = inside.reshape(inside.shape + (1,) * support.event_dim)
+    inside = inside.reshape(inside.shape + (1,) * event_dim(support))
     return torch.where(inside, value, filler(support, value))
 
 

@@ -116,6 +116,13 @@ class Ensemble:
         turn = torch.nn.functional.one_hot(label).cumsum(0).gather(1, label[:, None])[:, 0]
         self.start = self.start.of_chains(turn.argsort(stable=True)[:count])
 
+    def keep(self, chain_ids: Tensor) -> None:
+        """Goes on with as many chains as there are ``chain_ids``, which are the run's first."""
+        rows = torch.arange(len(chain_ids), device=chain_ids.device)
+        if len(rows) < len(self.stepper.density.start):
+            self.start = replace(self.start.of_chains(rows), chain_ids=chain_ids)
+            self.stepper = replace(self.stepper, density=self.stepper.density.of_first(len(rows)))
+
     def fan_out(self, stretch: Stretch, chain_ids: Tensor) -> None:
         """Starts all of ``chain_ids`` from snapshots that are as far apart in time as can be."""
         index = torch.arange(len(chain_ids), device=chain_ids.device)

@@ -16,6 +16,7 @@ import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from .._diagnostics.agreement import Agreement
 from .._diagnostics.stretch import QUARTERS, Stretch
@@ -42,17 +43,27 @@ _LIMIT_TIMES, _LIMIT_DRAWS, _LIMIT_FEW_CHAINS, _LIMIT_STEPS = 400, 100, 50_000, 
 _MOST_STEPS, _MOST_EVALUATIONS_WITH_EFFORT = 300_000, 20_000
 _LARGEST_DRIFT = 0.1  # standard deviations
 _MOST_CENTRINGS = 6
+_FEWEST_GUESSES, _FITS_TO_A_GUESS = 16, 2
 _FEWEST_PILOTS, _PILOTS_PER_MODE = 32, 8
 # More effort waits for the covariance to stop changing, but no longer than this.
 _ROUNDS_BEFORE_MORE_EFFORT = 4
 
 
 class Warmup:
-    """Moves an ``Ensemble`` on. With an ``effort``, it chooses the proposal and the thinning."""
+    """Moves an ``Ensemble`` on. With an ``effort``, it chooses the proposal and the thinning.
 
-    def __init__(self, ensemble: Ensemble, effort: Effort | None) -> None:
+    It leaves the first so many ``chains``. A ``guess`` is draws that may be from the target.
+    """
+
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        effort: Effort | None,
+        chains: int | None = None,
+        guess: Tensor | None = None,
+    ) -> None:
         self.ensemble, self.effort, self.verdict = ensemble, effort, Verdict()
-        self._chain_ids = ensemble.start.chain_ids
+        self._chain_ids = ensemble.start.chain_ids[:chains]
         self._shared = ensemble.stepper.density.is_shared
         # Climbs, jumps and pilots move whole states, as only some proposals may.
         self._roams = self._shared and ensemble.stepper.density.axes.are_open
@@ -63,6 +74,7 @@ class Warmup:
         self._end = self._last_window = math.inf
         if ensemble.family is not None and ensemble.tuning is None:
             self._probe()
+        self._guessed = guess is not None and self._learn_from(guess)
 
     def run(self, steps: int | None, progress: Progress) -> None:
         """Takes exactly ``steps`` steps or, for ``None``, goes on until the chains have settled."""
@@ -73,6 +85,7 @@ class Warmup:
             self._as_given(steps)
         else:
             self._for(steps)
+        self.ensemble.keep(self._chain_ids)
 
     def final_verdict(self) -> Verdict:
         longest = None if self.effort is None else self.effort.longest_time
@@ -131,7 +144,9 @@ class Warmup:
             self._choose_pilots()
         if ensemble.family is not None:
             steps = max(_SETTLING_TRANSITIONS // chains, 2 * PARTS)
-            if ensemble.chains < chains:
+            if ensemble.chains > chains:
+                ensemble.keep(self._chain_ids)
+            elif ensemble.chains < chains:
                 ensemble.fan_out(self._stretch.last(3), self._chain_ids)
                 steps = max(steps, round(ensemble.mixing_time))
             ensemble.settle(steps)
@@ -174,8 +189,22 @@ class Warmup:
         assert ensemble.family is not None
         dense = ensemble.dim <= shape.DENSE_LIMIT
         if self.effort is not None:
-            dense |= shape.is_affordable(ensemble.dim, density.eager_cost)
+            dense |= shape.is_affordable(ensemble.dim, density.quick_cost)
         ensemble.tuning = ensemble.family.first(density, ensemble.start, dense)
+
+    def _learn_from(self, guess: Tensor) -> bool:
+        """Takes a centring and a covariance from it, if it is large enough. Rounds still follow."""
+        ensemble, family = self.ensemble, self.ensemble.family
+        if family is None or not family.shaped or len(guess) < _FEWEST_GUESSES:
+            return False
+        stretch = Stretch.of_draws(ensemble.stepper.density, guess, ensemble.mixing_time)
+        for _ in range(_FITS_TO_A_GUESS):
+            stretch = self._recentre(stretch)
+        before = self._tuning.tril
+        for _ in range(_FITS_TO_A_GUESS):
+            self._learn_covariance(family, stretch, None)
+        ensemble.tuning = replace(self._tuning, steps=family.standard(before).steps)
+        return self._tuning.tril is not before
 
     def _climb(self) -> bool:
         """Whether any chain was far out."""
@@ -185,7 +214,8 @@ class Warmup:
         start = climb(ensemble.stepper.density, ensemble.start, self._tuning.tril)
         if start is not None:
             ensemble.start = start
-            self._probe()
+            if not self._guessed:
+                self._probe()
         return start is not None
 
     def _recentre(self, stretch: Stretch) -> Stretch:
@@ -231,7 +261,7 @@ class Warmup:
 
     def _learn_covariance(self, family: Family, stretch: Stretch, survey: Survey | None) -> None:
         ensemble, late = self.ensemble, stretch.last(3)
-        chains = torch.arange(ensemble.chains, device=late.rows.device)
+        chains = torch.arange(len(late.rows), device=late.rows.device)
         if not self._shared:
             group = chains
         elif survey is None:

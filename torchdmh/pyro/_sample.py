@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -14,7 +16,7 @@ from .._chains import Chains
 from .._engine.rows import spread
 from .._errors import check_count, warn
 from .._run.run import Run, Settings, choose_seed
-from .._run.simulate import simulate
+from .._run.simulate import Choices, simulate
 from .._target.layout import Context
 from .._torch.distributions import install
 from .._torch.modes import exact_mode, private_generator
@@ -24,14 +26,30 @@ from ..proposals._parts import with_site_indices
 from ._model.batching import Batching
 from ._model.centring import Centring
 from ._model.discovery import discover
-from ._model.model import Powers, PyroModel
+from ._model.model import PyroModel
 from ._model.program import Program
 from ._model.records import Term
-from ._model.start import find_start
+from ._model.start import find_start, start_from
+from ._tolerance import CHAINS, Tolerance, error_of_means
 
 NUM_CHAINS, NUM_STEPS = 256, 250
 _CENTRING = "_centring"
+# Those of Pyro's MCMC, and of NumPyro's.
+_OTHER_NAMES = {"num_samples": "num_steps", "warmup_steps": "warmup", "num_warmup": "warmup"}
 _EDGE_DRAWS, _MOST_AT_AN_EDGE = 4096, 1e-3
+
+
+def _check_names(options: Mapping[str, Any]) -> None:
+    known = [field.name for field in fields(Settings)]
+    for name in options.keys() - known:
+        known += "seed", "num_chains", "tolerance", "draws", "init", "factors", "kwargs"
+        close = _OTHER_NAMES.get(name) or next(
+            iter(difflib.get_close_matches(name, known, 1)), None
+        )
+        raise TypeError(
+            f"There is no option {name!r}.{f' Did you mean {close}?' if close else ''} The model's "
+            f"own arguments go in args or kwargs. The options include {', '.join(sorted(known))}."
+        )
 
 
 @dataclass(frozen=True)
@@ -44,7 +62,8 @@ class Posterior:
     context: Any
     settings: Settings
     seed: int
-    chooses_effort: bool
+    choices: Choices
+    tolerance: Tolerance | None
 
     @classmethod
     def of(
@@ -52,13 +71,15 @@ class Posterior:
         model: Callable[..., Any],
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
-        num_chains: int,
-        num_steps: int,
+        num_chains: int | None,
+        num_steps: int | None,
         init: Mapping[str, Any] | None,
         factors: Mapping[str, str] | None,
         *,
         seed: int | None = None,
         context: Any = None,
+        tolerance: float | None = None,
+        draws: Any = None,
         **options: Any,
     ) -> Posterior:
         if not isinstance(args, (tuple, list)):
@@ -67,35 +88,54 @@ class Posterior:
                 "For one argument, write (data,)."
             )
         install()
-        settings, seed = Settings(num_steps, **options), choose_seed(seed)
-        rows = Context.of(context, check_count("num_chains", num_chains))
+        _check_names(options)
+        settings = Settings(NUM_STEPS if num_steps is None else num_steps, **options)
+        for name, value in (("tolerance", tolerance), ("draws", draws)):
+            if value is not None and (context is not None or settings.finite):
+                raise ValueError(f"{name} is for one posterior, with no context or finite horizon.")
+        if init is not None and draws is not None:
+            raise ValueError("init and draws both give the starts. Pass one of them.")
+        chains = NUM_CHAINS if num_chains is None else check_count("num_chains", num_chains)
+        choices, sizing = Choices(settings.proposal is None and "thin" not in options), None
+        if tolerance is not None:
+            sizing = Tolerance(tolerance, num_steps and settings.num_steps)
+            settings = replace(settings, num_steps=sizing.first_steps)
+            # Warm-up starts from as many places as ever, so it finds the same modes.
+            choices = replace(choices, chains=CHAINS if num_chains is None else None)
+        rows, seed = Context.of(context, chains), choose_seed(seed)
         with exact_mode(torch.device("cpu")), private_generator():
             torch.default_generator.manual_seed(seed)
             program = discover(model, tuple(args), kwargs or {}, rows.row(0), factors or {})
-            start, batching = find_start(program, init, num_chains, rows)
-        chooses_effort = settings.proposal is None and "thin" not in options
+            if draws is None:
+                start, batching = find_start(program, init, chains, rows)
+            else:
+                start, batching, guess = start_from(program, draws, chains)
+                choices = replace(choices, guess=guess)
         if settings.proposal is None:
             # A finite run never adapts, and a walk's gradient asks the least of the density.
             settings = replace(settings, proposal=RandomWalk() if settings.finite else MALA())
         else:
             sites = {name: place.columns for name, place in program.latents.items()}
             settings = replace(settings, proposal=with_site_indices(settings.proposal, sites))
-        return cls(program, batching, start, context, settings, seed, chooses_effort)
+        return cls(program, batching, start, context, settings, seed, choices, sizing)
 
-    def sample(self, powers: Powers | None = None, prior: list[Term] | None = None) -> Chains:
-        """``prior`` is the terms to export as the prior; by default all that are."""
+    def sample(
+        self, prior: list[Term] | None = None, error_of: Callable[[Run], float] = error_of_means
+    ) -> Chains:
+        """``prior`` is the terms to export as the prior; by default all that are.
+
+        ``error_of`` gives what must be within the tolerance.
+        """
         names = [x.name for x in prior or self.program.terms if x.is_prior]
         with exact_mode(self.start.device):
-            centring = self._centring()
-            start = (
-                self.start
-                if centring is None or centring.is_written
-                else centring.to_sampled(self.start)
-            )
-        model = PyroModel(self.batching, names, powers, centring)
-        run = simulate(
-            model, start, self.context, self.settings, self.seed, chooses_effort=self.chooses_effort
-        )
+            centring, start, choices = self._centring(), self.start, self.choices
+            if centring is not None and not centring.is_written:
+                # The proposal that brought this centring has its scale too.
+                start, choices = centring.to_sampled(start), replace(choices, guess=None)
+        if self.tolerance is not None:
+            choices = replace(choices, more_steps=partial(self.tolerance.more_steps, error_of))
+        model = PyroModel(self.batching, names, centring)
+        run = simulate(model, start, self.context, self.settings, self.seed, choices=choices)
         model = cast(PyroModel, run.density.model)
         if model.centring is not None:
             # A learned scale only makes sense in these coordinates, should it be passed in again.
@@ -117,7 +157,7 @@ class Posterior:
             return
         rounded = lambda *inputs: (self.batching("rounded", *inputs, frozen=True),)
         context = run.density.rows(tape.chain_ids[chain[far]])
-        (lost,) = run.density.by_chunks(rounded, states[far], *context)
+        (lost,) = run.density.eager_cost.in_chunks(rounded, states[far], *context)
         share, worst = (lost.sum(0) / len(index)).max(0)
         if share > _MOST_AT_AN_EDGE:
             run.doubt = (
@@ -146,8 +186,10 @@ def sample(
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
     *,
-    num_chains: int = NUM_CHAINS,
-    num_steps: int = NUM_STEPS,
+    num_chains: int | None = None,
+    num_steps: int | None = None,
+    tolerance: float | None = None,
+    draws: Any = None,
     init: Mapping[str, Any] | None = None,
     factors: Mapping[str, str] | None = None,
     **options: Any,
@@ -159,6 +201,11 @@ def sample(
     parameters, and each ``pyro.param`` that is already in the store.
 
     Args:
+        num_chains, num_steps: By default 256 chains of 250 draws.
+        tolerance: The largest standard error wanted for any mean, in posterior standard deviations.
+            It chooses the numbers that are not given. ``num_steps`` is then the most that it takes.
+        draws: A fit to start from, which shortens warm-up: a ``pyro.infer.MCMC``, an ArviZ object,
+            or a dict by site with one or two leading axes. It need not be right.
         init: Constrained values for some sites, shared or with a leading axis of chains. The others
             start at random, as in Pyro.
         factors: ``"prior"`` or ``"likelihood"`` (the default) for each ``pyro.factor``.
@@ -167,6 +214,7 @@ def sample(
             ``HMC`` and to thinning where that mixes too slowly. A row of ``context`` is passed to
             the model after ``args``.
     """
+    options |= {"tolerance": tolerance, "draws": draws}
     return Posterior.of(
         model, args, kwargs, num_chains, num_steps, init, factors, **options
     ).sample()

@@ -6,20 +6,25 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from .._chains import Chains
 from .._errors import check_choice, first_line
 from .._estimators.functional import Functional
 from .._estimators.guards.rarity import rare_states_matter
 from .._estimators.method import Method
+from .._run.run import Run
 from .._torch.modes import exact_mode
 from ._model.factors import site_log_prob
-from ._model.model import Powers
 from ._model.program import Program
 from ._model.records import Role, Term
 from ._report.report import SensitivityReport
-from ._sample import NUM_CHAINS, NUM_STEPS, Posterior
+from ._sample import Posterior
+from ._tolerance import Tolerance
+
+# Control variates are tried if the derivatives need this many times the draws that the means do,
+# and those take this many counted nanoseconds.
+_WORTH_TRYING, _CONTROL_COST = 2, 1e9
 
 
 def _chosen_priors(program: Program, prior_sites: Iterable[str] | None) -> list[Term]:
@@ -65,13 +70,49 @@ def _check_scalable(program: Program, state: Tensor) -> None:
                 )
 
 
+class _Reporter:
+    """With a tolerance, it uses control variates only where more draws would cost more."""
+
+    def __init__(
+        self, f: Callable[..., Any] | None, method: Method, tolerance: Tolerance | None
+    ) -> None:
+        self._f, self._method, self._tolerance = f, method, tolerance
+        self._plain = tolerance is not None and method.control == "auto"
+        self.last: SensitivityReport | None = None
+
+    def report(self, run: Run) -> SensitivityReport:
+        functional, method = Functional(run, self._f, 0), self._method
+        if method.estimator == "auto":
+            coupled = method.keep != "auto" or rare_states_matter(functional)
+            method = replace(method, estimator="combined" if coupled else "score")
+        return SensitivityReport(Chains(run), functional, method, plain=self._plain)
+
+    def error_of(self, run: Run) -> float:
+        assert self._tolerance is not None
+        is_first, self.last = self.last is None, self.report(run)
+        errors = self.last._errors()
+        if is_first and self._plain:
+            for_means, for_all = (
+                self._tolerance.steps_for(run, x) for x in (errors[0], max(errors))
+            )
+            extra = (
+                (for_all - for_means) * run.settings.thin * run.stepper.step_cost(run.tape.chains)
+            )
+            if for_all > _WORTH_TRYING * for_means and extra > _CONTROL_COST:
+                self._plain = False
+                errors = self.report(run)._errors()
+        return max(errors)
+
+
 def sensitivity(
     model: Callable[..., Any],
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
     *,
-    num_chains: int = NUM_CHAINS,
-    num_steps: int = NUM_STEPS,
+    num_chains: int | None = None,
+    num_steps: int | None = None,
+    tolerance: float | None = None,
+    draws: Any = None,
     f: Callable[[dict[str, Tensor]], Any] | None = None,
     prior_sites: Iterable[str] | None = None,
     factors: Mapping[str, str] | None = None,
@@ -94,7 +135,8 @@ def sensitivity(
         estimator, keep, control: As in ``Chains.gradient``. The estimator ``"auto"`` is
             ``"score"``, unless ``keep`` is a number or a trial shows that rarely visited states
             matter: then it is ``"combined"``.
-        factors, init, options: As in ``torchdmh.pyro.sample``.
+        tolerance: As in ``torchdmh.pyro.sample``, for the means and their two derivatives.
+        num_chains, num_steps, draws, factors, init, options: As in ``torchdmh.pyro.sample``.
     """
     check_choice("estimator", estimator, ("auto", "dmh", "score", "combined"))
     method = Method(estimator, keep, control)
@@ -102,21 +144,13 @@ def sensitivity(
         raise ValueError(
             "sensitivity describes one posterior, so it takes no context or finite horizon."
         )
+    options |= {"tolerance": tolerance, "draws": draws}
     posterior = Posterior.of(model, args, kwargs, num_chains, num_steps, init, factors, **options)
-    program, device = posterior.program, posterior.start.device
-    terms, prior = program.terms, _chosen_priors(program, prior_sites)
-
-    with exact_mode(device):
-        _check_scalable(program, posterior.start[0])
-        # One exponent for the prior, one for the likelihood and one for each term.
-        kinds = [[term in prior for term in terms], [not term.is_prior for term in terms]]
-        scales = torch.cat([torch.tensor(kinds).double(), torch.eye(len(terms)).double()]).to(
-            device
-        )
-        exponents = scales.new_zeros(len(scales), requires_grad=True)
-        chains = posterior.sample(Powers(exponents, scales), prior)
-        functional = Functional(chains._run, f, 0)
-        if estimator == "auto":
-            coupled = keep != "auto" or rare_states_matter(functional)
-            method = replace(method, estimator="combined" if coupled else "score")
-        return SensitivityReport(chains, functional, method)
+    prior = _chosen_priors(posterior.program, prior_sites)
+    with exact_mode(posterior.start.device):
+        _check_scalable(posterior.program, posterior.start[0])
+        reporter = _Reporter(f, method, posterior.tolerance)
+        chains = posterior.sample(prior, reporter.error_of)
+        report = reporter.last or reporter.report(chains._run)
+        report.chains = chains
+        return report

@@ -23,6 +23,7 @@ from ...proposals._fused import walk_factor
 from ..functional import Functional
 from ..guards import stein
 from ..method import Method
+from ..scores import Scores
 from .basis import Degree
 from .fit import Regression, values_at
 from .folds import Folds
@@ -88,16 +89,19 @@ def _guards_cost(run: Run) -> float:
     return _CALLS_IN_GUARDS * (cost.call + _TRIAL_ROWS * cost.row)
 
 
-def _plain_cost(functional: Functional, method: Method) -> float:
+def _plain_cost(functional: Functional, method: Method, scores: Scores | None) -> float:
     """Of sampling and a gradient without control variates."""
-    # Eager costs, so that compiling does not change the choice.
+    # Compiling must not change the choice.
     run, tape = functional.run, functional.run.tape
-    cost, proposal, passes = run.density.eager_cost, run.stepper.proposal, run.stepper.passes
+    cost, proposal, passes = run.density.quick_cost, run.stepper.proposal, run.stepper.passes
     per_row = passes * cost.row + _PER_STEP_ELEMENT * (tape.dim + 4) / cost.factor
     nodes = best_size(cost, tape.chains, tape.dim, Start.acceptance) if walk_factor(proposal) else 1
     per_step = passes * cost.call / math.log2(1 + nodes) + tape.chains * per_row
     total = (tape.first_step + tape.steps) * per_step
-    total += len(functional.windows) * (functional.cost.row + 2 * cost.row)
+    score = scores.cost.row if scores else 2 * run.density.eager_cost.row
+    total += len(functional.windows) * (functional.cost.row + score)
+    # Recording a model takes about as long.
+    total += _guards_cost(run) if run.density.model.quick_log_prob else 0
     alternatives = _ALTERNATIVES_PER_STEP * (method.estimator != "score")
     return total + alternatives * tape.outcome.numel() * per_row
 
@@ -106,11 +110,21 @@ class _Costs:
     """In counted nanoseconds. ``outputs`` is how many fields will be fitted."""
 
     def __init__(
-        self, functional: Functional, folds: Folds, method: Method, outputs: int, plain: float
+        self,
+        functional: Functional,
+        folds: Folds,
+        method: Method,
+        outputs: int,
+        scores: Scores | None,
     ) -> None:
-        self._functional, self._folds, self._outputs = functional, folds, outputs
-        self._dim, self._density = functional.run.tape.dim, functional.run.density.eager_cost
-        self.plain, coupled = plain, method.estimator != "score"
+        self._functional, self._folds, self._outputs, self._scores = (
+            functional,
+            folds,
+            outputs,
+            scores,
+        )
+        self._dim, self._density = functional.run.tape.dim, functional.run.density.quick_cost
+        self.plain, coupled = _plain_cost(functional, method, scores), method.estimator != "score"
         self._evaluations = len(functional.windows) * (1 + _ALTERNATIVES_PER_STEP * coupled)
 
     def _fit(self, degree: Degree, rows: int) -> float:
@@ -122,13 +136,19 @@ class _Costs:
     def trial(self, degree: Degree) -> float:
         return self._fit(degree, _trial_size(degree, self._dim))
 
+    def _slopes(self, degree: Degree) -> float:
+        if self._scores is None:
+            return _PASSES_FOR_SLOPES * self._functional.run.density.eager_cost.row
+        products = self._scores.count * self._outputs * degree.features(self._dim)
+        return self._scores.slopes_cost + _PER_FIT_PRODUCT * products / self._density.factor
+
     def controlled(self, degree: Degree) -> float:
         folds, size = self._folds, fit_size(degree.features(self._dim))
         slopes = folds.run.tape.chains * folds.per_chain + folds.count * size
         return (
             self.plain
             + self._evaluations * row_cost(self._functional, degree, self._outputs)
-            + slopes * _PASSES_FOR_SLOPES * self._density.row
+            + slopes * self._slopes(degree)
             + folds.count * self._fit(degree, size)
             + _guards_cost(folds.run)
         )
@@ -181,13 +201,18 @@ def _best(functional: Functional, folds: Folds, costs: _Costs) -> _Trial | str:
     return best or "in a trial they gained less than they cost"
 
 
-def _choose(functional: Functional, method: Method, outputs: int) -> Control | str:
+def _choose(
+    functional: Functional, method: Method, outputs: int, scores: Scores | None
+) -> Control | str:
     """The control variates, or why there are none."""
     run, automatic = functional.run, method.control == "auto"
     if fault := stein.wrong_kind(functional, trust_proposal=not automatic):
         return fault
-    plain = _plain_cost(functional, method)
-    if automatic and run.schedule.repeated and _guards_cost(run) > plain:
+    if (
+        automatic
+        and run.schedule.repeated
+        and _guards_cost(run) > _plain_cost(functional, method, None)
+    ):
         return "their checks would more than double the time of a training step"
     if automatic and run.doubt is not None:
         return "the chains may not have reached the target"
@@ -195,7 +220,7 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
     if fault := stein.too_few_chains(folds):
         return fault
     if automatic:
-        trial = _best(functional, folds, _Costs(functional, folds, method, outputs, plain))
+        trial = _best(functional, folds, _Costs(functional, folds, method, outputs, scores))
         if isinstance(trial, str):
             return trial
     else:
@@ -206,21 +231,28 @@ def _choose(functional: Functional, method: Method, outputs: int) -> Control | s
                 f"too few to fit {degree.features(dim):,} coefficients"
             )
         trial = _Trials(functional, folds)(degree)
-    if fault := stein.broken_identity(folds, coupled=method.estimator != "score"):
+    if fault := stein.broken_identity(
+        folds, coupled=method.estimator != "score", parameters=not scores
+    ):
         return fault
-    if automatic and _adds_more_noise(functional, trial):
+    if automatic and not scores and _adds_more_noise(functional, trial):
         return "in a trial they added more noise than they removed"
     return Control(functional, folds, trial.regression.basis.degree, trial.keep_scale)
 
 
-def choose_control(functional: Functional, method: Method, outputs: int) -> Control | None:
-    """Notes the choice on the run. ``outputs`` is how many fields would be fitted."""
+def choose_control(
+    functional: Functional, method: Method, outputs: int, scores: Scores | None = None
+) -> Control | None:
+    """Notes the choice on the run. ``outputs`` is how many fields would be fitted.
+
+    ``scores`` take the place of the density's parameters, and must be continuous where it is.
+    """
     if method.control is None or (method.control == "auto" and method.keep != "auto"):
         cause = "control is None" if method.control is None else "keep is a number"
         functional.run.control = f"none, since {cause}"
         return None
     try:
-        found = _choose(functional, method, outputs)
+        found = _choose(functional, method, outputs, scores)
     except Warning:
         raise
     except Exception as error:

@@ -24,7 +24,7 @@ def row_cost(functional: Functional, degree: Degree, outputs: int) -> float:
     widest = tape.dim * min(outputs, tape.dim) if degree is Degree.TWO else tape.dim
     cost = _PER_PRODUCT * degree.products(tape.dim) * outputs
     cost += _PER_ELEMENT * (widest + 4 * (tape.dim + outputs))
-    gradient = PASSES_FOR_GRADIENT * density.eager_cost.row * (tape.width == tape.dim)
+    gradient = PASSES_FOR_GRADIENT * density.quick_cost.row * (tape.width == tape.dim)
     return cost / density.eager_cost.factor + gradient
 
 
@@ -41,7 +41,7 @@ class Residual(Functional):
         self.layout, tape = inner.layout, inner.run.tape
         self._sloped = tape.width == tape.dim and self.run.density.evaluator(grad=True, hot=True)
         size = 32.0 * (tape.dim + self.layout.size)
-        size += 2 * self.run.density.eager_cost.row_bytes * (tape.width == tape.dim)
+        size += 2 * self.run.density.quick_cost.row_bytes * (tape.width == tape.dim)
         self.cost = replace(
             inner.cost,
             row=inner.cost.row + row_cost(inner, degree, self.layout.size),

@@ -17,6 +17,7 @@ from torch import Tensor
 from ..batches import Groups
 from ..functional import Functional, chunks
 from ..jacobian import Columns, flat_grad, real_size
+from ..scores import Scores
 from ..terms import AtPoints, Index, Stochastic
 from .basis import Degree, Fields
 from .fit import Regression, values_at
@@ -26,7 +27,7 @@ from .residual import Residual
 # The fit's own noise adds about the reciprocal of the first to the residual's variance.
 _DRAWS_PER_FEATURE, _SPARE_DRAWS = 24, 512
 _MOST_NUMBERS, _FEWEST_PER_FEATURE = 1 << 21, 8
-_GRAPHS_IN_SLOPES = 3
+_GRAPHS_IN_SLOPES, _MOST_ROWS = 3, 2048
 
 
 def fit_size(features: int) -> int:
@@ -124,10 +125,10 @@ class Control:
                 )
         return source.of(residual).cotangent(directions), cotangent
 
-    def _blocks(self, fold: int, group: Tensor, *, by_group: bool) -> Iterator[_Block]:
+    def _blocks(self, fold: int, group: Tensor, size: int, *, by_group: bool) -> Iterator[_Block]:
         begin, middle, end = self._places[fold]
         groups, index, counts = group[begin:middle].unique(return_inverse=True, return_counts=True)
-        order, size = index.argsort(stable=True), self.slopes.chunk_rows
+        order = index.argsort(stable=True)
         ones = torch.ones(middle - begin, dtype=torch.float64, device=group.device)
         if by_group:
             for one, member in zip(groups.split(1), order.split(counts.tolist()), strict=True):
@@ -146,7 +147,9 @@ class Control:
     def _by_parameter(self, group: Tensor, wrt: Sequence[Tensor], out: Tensor) -> bool:
         columns_at = Columns(self.slopes, wrt)
         for fold, fields in enumerate(self._whole[0]):
-            for rows, groups, weights in self._blocks(fold, group, by_group=False):
+            for rows, groups, weights in self._blocks(
+                fold, group, self.slopes.chunk_rows, by_group=False
+            ):
                 if (columns := columns_at(rows)) is None:
                     return False
                 position = self.slopes.draws[rows].position
@@ -156,21 +159,40 @@ class Control:
 
     def _by_output(self, group: Tensor, wrt: Sequence[Tensor], out: Tensor) -> None:
         for fold, fields in enumerate(self._whole[0]):
-            for rows, groups, weights in self._blocks(fold, group, by_group=True):
+            for rows, groups, weights in self._blocks(
+                fold, group, self.slopes.chunk_rows, by_group=True
+            ):
                 slopes, position = self.slopes(rows), self.slopes.draws[rows].position
                 for output in range(out.shape[1] if slopes.requires_grad else 0):
                     field = fields.at(position, output)
                     for index, weight in zip(groups.tolist(), weights, strict=True):
                         out[index, output] += flat_grad(slopes, wrt, weight[:, None] * field)
 
-    def parts(self, groups: Groups, wrt: Sequence[Tensor]) -> Tensor:
+    def _by_scores(self, group: Tensor, scores: Scores, out: Tensor) -> None:
+        (_, outputs, count), dim = out.shape, self._functional.run.tape.dim
+        size = min(_MOST_NUMBERS // max(count * dim, outputs * min(count, dim)) + 1, _MOST_ROWS)
+        for fold, fields in enumerate(self._whole[0]):
+            for rows, groups, weights in self._blocks(fold, group, size, by_group=False):
+                position = self.slopes.draws[rows].position
+                slopes = scores.slopes(position).double()
+                if count <= outputs:
+                    each = [fields.sums_along(weights, position, x) for x in slopes.unbind(1)]
+                    out[groups] += torch.stack(each, 2)
+                else:
+                    vectors = torch.stack([fields.at(position, k) for k in range(outputs)], 1)
+                    out[groups] += torch.tensordot(weights, vectors @ slopes.mT, 1)
+
+    def parts(self, groups: Groups, wrt: Sequence[Tensor] | Scores) -> Tensor:
         """``(groups, outputs, parameters)``: the added term, summed over the chains."""
         group = groups.of_places(self.slopes.chain, self.slopes.step)
-        outputs, parameters = self._functional.layout.size, sum(map(real_size, wrt))
+        outputs = self._functional.layout.size
+        parameters = wrt.count if isinstance(wrt, Scores) else sum(map(real_size, wrt))
         out = group.new_zeros(len(groups), outputs, parameters, dtype=torch.float64)
         borrowed = sum(map(len, self._sources)) / len(self.slopes)
         passes = outputs * (1 + borrowed * len(groups) / self._folds.count)
-        if not (parameters + 2 < passes and self._by_parameter(group, wrt, out)):
+        if isinstance(wrt, Scores):
+            self._by_scores(group, wrt, out)
+        elif not (parameters + 2 < passes and self._by_parameter(group, wrt, out)):
             self._by_output(group, wrt, out.zero_())
         # The spaced draws do not fall evenly on the groups, which is no noise in the sum.
         own = torch.cat([group[begin:middle] for begin, middle, _ in self._places])

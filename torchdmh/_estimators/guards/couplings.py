@@ -32,7 +32,9 @@ class TrialMoves:
     def __init__(self, proposal: Proposal, density: Density, chain_ids: Tensor, seed: int) -> None:
         self.proposal, self._density, self._seed = proposal, density, seed
         self._rows = torch.arange(len(chain_ids), device=chain_ids.device)
-        evaluate = partial(density.by_chunks, density.evaluator(grad=proposal.needs_grad))
+        evaluate = partial(
+            density.quick_cost.in_chunks, density.evaluator(grad=proposal.needs_grad)
+        )
         self.target = Target(evaluate, density.rows(chain_ids), density.context.keys)
 
     def rng(self, stream: int) -> Random:

@@ -61,21 +61,22 @@ def too_few_chains(folds: Folds) -> str | None:
     )
 
 
-def _operations(folds: Folds) -> str | None:
+def _operations(folds: Folds, parameters: bool) -> str | None:
     density, draws = folds.run.density, folds.draws(most=_PROBES)
     far = draws.position.lerp(folds.partners(draws).position, -_OUTWARDS)
     parts = (x.split(density.eager_cost.chunk_rows) for x in (draws.position, far, draws.chain_ids))
     for a, b, chain_ids in zip(*parts, strict=True):
-        found, finite = findings(partial(density.of_chains, chain_ids=chain_ids), a, b)
+        function = partial(density.of_chains, chain_ids=chain_ids) if parameters else density.quick
+        found, finite = findings(function, a, b)
         if not finite:
             return "the density has a wall: log_prob is -inf or NaN not far from the draws"
         for flaw, operation, _, parameter in found:
-            if flaw in _CAUSES and (parameter or flaw is not Flaw.KINK):
+            if flaw in _CAUSES and ((parameter and parameters) or flaw is not Flaw.KINK):
                 return _CAUSES[flaw].format(operation)
     return None
 
 
-def _values_against_slopes(run: Run) -> str | None:
+def _values_against_slopes(run: Run, parameters: bool) -> str | None:
     tape, density = run.tape, run.density
     count = min(_SEGMENTS, max(density.eager_cost.chunk_rows // 4, 1))
     move = (tape.outcome == Outcome.ACCEPTED).view(-1).nonzero()[:, 0]
@@ -88,7 +89,8 @@ def _values_against_slopes(run: Run) -> str | None:
     ends = roughest(lambda x: density.evaluator(grad=True)(x, *density.rows(chain_ids)), a, b)
     if ends is None:
         return "log_prob has a jump, or a gradient in the state that autograd gets wrong"
-    if kink_moves(lambda x: density.with_slope(x, *density.rows(chain_ids)), (a, b), ends):
+    sloped = lambda x: density.with_slope(x, *density.rows(chain_ids))
+    if parameters and kink_moves(sloped, (a, b), ends):
         return "log_prob has a kink that moves with a parameter"
     return None
 
@@ -105,10 +107,10 @@ def _confined(folds: Folds) -> str | None:
     return None
 
 
-def broken_identity(folds: Folds, *, coupled: bool) -> str | None:
-    """The costlier checks."""
+def broken_identity(folds: Folds, *, coupled: bool, parameters: bool) -> str | None:
+    """The costlier checks. ``parameters`` is whether the density's own are differentiated."""
     run = folds.run
-    if fault := _operations(folds) or _values_against_slopes(run):
+    if fault := _operations(folds, parameters) or _values_against_slopes(run, parameters):
         return fault
     if coupled and unvisited_states_matter(run):
         return "a parameter acts on rare states, which only the plain coupled estimator sees"

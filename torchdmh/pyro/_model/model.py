@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._target.model import Model
@@ -15,23 +14,10 @@ from .batching import Batching
 from .centring import Centring
 
 
-@dataclass(frozen=True)
-class Powers:
-    """Raises each term of the density to a power of 2. The exponents are all 0."""
-
-    exponents: Tensor  # of the prior, the likelihood, and then each term
-    scales: Tensor  # (exponents, terms): which terms each applies to
-
-    def log_prob(self, parts: Tensor) -> Tensor:
-        excess = ((self.exponents @ self.scales).exp2() - 1).to(parts.dtype)
-        return parts[:, -1] + (parts[:, :-1].nan_to_num(0, 0, 0) * excess).sum(1)
-
-
 @dataclass(eq=False)
 class PyroModel(Model):
     batching: Batching
     prior: list[str]  # the terms to export as the prior
-    powers: Powers | None = None
     centring: Centring | None = None
 
     def __post_init__(self) -> None:
@@ -46,12 +32,7 @@ class PyroModel(Model):
 
     def _log_prob(self, z: Tensor, *context: Any, frozen: bool = False) -> Tensor:
         x, log_jacobian = self._written(z)
-        if frozen or self.powers is None:
-            log_prob = self.batching("log_prob", x, *context, frozen=frozen)
-        else:
-            with torch.set_grad_enabled(x.requires_grad):
-                parts = self.batching("parts", x, frozen=True)
-            log_prob = self.powers.log_prob(parts)
+        log_prob = self.batching("log_prob", x, *context, frozen=frozen)
         return log_prob if log_jacobian is None else log_prob + log_jacobian
 
     def _quick(self, function: Any) -> Any:

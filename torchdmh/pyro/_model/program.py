@@ -157,7 +157,7 @@ class Program:
 
         - ``log_prob``.
         - ``pointwise``: each term's log density, by data point where it has them.
-        - ``parts``, ``(terms + 1,)``: each term's log density, and then the whole of it.
+        - ``parts``, ``(terms,)``: each term's log density.
         - ``values``: the constrained latents, and the deterministic and reparametrised sites.
         - ``frames``, ``(2, dim)``: the latents' locations and log scales.
         - ``rounded``, ``(latents,)``: where a value has lost the state, at its support's edge.
@@ -179,7 +179,7 @@ class Program:
         makers: dict[str, Callable[[], Any]] = {
             "log_prob": log_prob,
             "pointwise": lambda: pointwise,
-            "parts": lambda: torch.stack([*(x.sum() for x in pointwise.values()), log_prob()]),
+            "parts": lambda: torch.stack([x.sum() for x in pointwise.values()]),
             "values": lambda: {
                 k: visits[k].site["value"] for k, x in self.records.items() if x.reported
             },

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,11 +15,13 @@ from ..._target.layout import Context
 from ..._target.rejection import within_support
 from .batching import Batching
 from .discovery import TRIES, uniform_start
+from .fit import read_fit
 from .program import Program
 from .records import Role
 
 # A check is lifted only if so many chains found no start.
 _FEWEST_FAILURES = 4
+_CHAINS_PER_SCOUT = 4
 
 
 def _given(program: Program, init: Mapping[str, Any], chains: int) -> dict[str, Tensor]:
@@ -88,6 +91,14 @@ class _Search:
             rows = rows[~within_support(log_prob, states, *context).isfinite()]
         return rows
 
+    def placer(self, batching: Batching | None) -> Callable[..., Tensor]:
+        """From states, the given values and the context to states with those values."""
+        if self._given and batching and batching.of("log_prob").is_recorded:
+            placed = batching.vectorised(self._placed, ["state"], *self._given.values())
+            if placed.is_recorded:
+                return placed.batched("state", frozen=True)
+        return self._place_each
+
     def run(self) -> Batching | Tensor:
         """The first start is found with the model itself. A tensor has chains that found none."""
         order = torch.arange(len(self.states), device=self.states.device)
@@ -96,15 +107,15 @@ class _Search:
                 break
         else:
             return order[:_FEWEST_FAILURES]
-        batching, place = (
-            Batching(self._program, self.states[first][0], self._context),
-            self._place_each,
+        batching = Batching(self._program, self.states[first][0], self._context)
+        place = self.placer(batching)
+        log_prob, size = (
+            partial(batching, "log_prob", frozen=True),
+            batching.of("log_prob").chunk_rows,
         )
-        if self._given and batching.of("log_prob").is_recorded:
-            placed = batching.vectorised(self._placed, ["state"], *self._given.values())
-            place = placed.batched("state", frozen=True) if placed.is_recorded else place
-        log_prob = batching.of("log_prob").batched("log_prob", frozen=True)
-        left = self._retry(order[order != first], log_prob, place)
+        left = torch.cat(
+            [self._retry(x, log_prob, place) for x in order[order != first].split(size)]
+        )
         return left if len(left) else batching
 
 
@@ -130,6 +141,45 @@ def find_start(
             PerformanceWarning,
         )
     return search.states, found
+
+
+def start_from(program: Program, draws: Any, chains: int) -> tuple[Tensor, Batching, Tensor]:
+    """Also the states of the ``draws`` that have a finite density.
+
+    Some chains start at random all the same, since the draws may have missed a mode.
+    """
+    given, context = read_fit(program, draws), Context.of(None, chains)
+    count = len(next(iter(given.values())))
+    search, blank = _Search(program, given, count, context), uniform_start(count, program.dim)
+    blank = blank.to(search.states)
+
+    def placed(batching: Batching | None, rows: slice) -> Tensor:
+        states = search.placer(batching)(blank[rows].clone(), *(x[rows] for x in given.values()))
+        for name, place in program.latents.items():
+            if states[:, place.columns].isnan().any():
+                name = name if name in given else program.records[name].owner or name
+                raise ValueError(f"draws[{name!r}] has values outside that site's support.")
+        return states
+
+    placed(None, slice(1))
+    try:
+        start, batching = find_start(program, None, chains, context)
+    except ValueError:
+        rows = torch.arange(chains) % count
+        start, batching = find_start(
+            program, {k: x[rows] for k, x in given.items()}, chains, context
+        )
+    states = placed(batching, slice(None))
+    pieces = states.split(batching.of("log_prob").chunk_rows)
+    log_prob = torch.cat(
+        [within_support(partial(batching, "log_prob", frozen=True), x) for x in pieces]
+    )
+    states = states[log_prob.isfinite() & states.isfinite().all(1)]
+    if len(states):
+        order = torch.arange(chains, device=start.device)
+        scouts = order % _CHAINS_PER_SCOUT == _CHAINS_PER_SCOUT - 1
+        start = start.where(scouts[:, None], states[order % len(states)])
+    return start, batching, states
 
 
 def _exempt_data(program: Program, state: Tensor, context: tuple[Any, ...]) -> bool:

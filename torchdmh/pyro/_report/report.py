@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,20 +12,23 @@ from torch import Tensor
 
 from ..._chains import Chains
 from ..._errors import check_choice
+from ..._estimators.covariance import score_parts
 from ..._estimators.functional import Functional
-from ..._estimators.gradient import Estimate, estimate_mean, gradient_parts
+from ..._estimators.gradient import Estimate, estimate_mean
 from ..._estimators.method import Method
 from ..._estimators.quantiles import Quantiles, check_probabilities, quantile_derivatives
+from ..._estimators.scores import Scores
 from ..._storage.pyro import read_report, write_report
 from ..._summary import convergence
 from ..._table import Table
 from ..._target.layout import Layout
 from ..._torch.modes import exact_mode
+from .._tolerance import worst
+from .powers import POWERS, of_powers, of_terms
 
 # In posterior standard deviations for each doubling of the power.
 _THRESHOLD = 0.2
 _STANDARD_ERRORS = 2
-_POWERS = ("prior", "likelihood")
 
 
 class ByTerm(dict[str, dict[str, Estimate]]):
@@ -44,39 +48,69 @@ class SensitivityReport:
     Attributes:
         mean, prior, likelihood: ``Estimate``s of the means and of their two derivatives.
         sd: The posterior standard deviations.
-        by_site: ``by_site[scaled][site]``, the derivative in the power of ``scaled`` alone.
         control: Which control variates the means' and spreads' derivatives used, or why none.
         chains: The run behind it all.
     """
 
-    def __init__(self, chains: Chains, functional: Functional, method: Method) -> None:
+    def __init__(
+        self, chains: Chains, functional: Functional, method: Method, *, plain: bool = False
+    ) -> None:
         self.chains, self._functional, self._method = chains, functional, method
         self._mean, self._sd = estimate_mean(functional)
-        # One pass gives the derivatives of the means and of the standard deviations.
-        sd = self._sd.where(self._sd > 0, 1)
-        squares = lambda values: ((values - self._mean.value) / sd).square()
-        both = functional.then(lambda values: torch.cat([values, squares(values) * sd / 2], 1))
-        parts = gradient_parts(both, [self._exponents], method)
-        self.control = chains._run.control
-        means, spreads = parts.split(len(sd))
-        self._of_means = means.estimate()
-        self._of_sds = spreads.estimate(
-            (-spreads.total / 2, functional.then(squares)), (-means.total / sd[:, None], functional)
-        )
+        self._powers = self._derivatives(of_powers(chains._run.density), plain=plain)
+        self.control = "none, since the tolerance is met without" if plain else chains._run.control
         self._publish()
+        # Only a recording is sure to be the same later.
+        if not self._model.batching.of("parts").is_recorded:
+            self._terms = self._derivatives(of_terms(chains._run.density))
+
+    def _derivatives(self, scores: Scores, *, plain: bool = False) -> list[Estimate]:
+        """Of the means, and of the standard deviations."""
+        functional, sd = self._functional, self._sd.where(self._sd > 0, 1)
+        squares = lambda values: ((values - self._mean.value) / sd).square()
+        with exact_mode(sd.device):
+            both = functional.then(lambda x: torch.cat([x, squares(x) * sd / 2], 1))
+            method = replace(self._method_now, control=None) if plain else self._method_now
+            means, spreads = score_parts(both, scores, method).split(len(sd))
+            plugged = (
+                (-spreads.total / 2, functional.then(squares)),
+                (-means.total / sd[:, None], functional),
+            )
+            return [means.estimate(), spreads.estimate(*plugged)]
+
+    @property
+    def _method_now(self) -> Method:
+        """Alternatives need ``f`` itself, which may not have survived a pickle."""
+        return self._method if self._functional.has_f else replace(self._method, estimator="score")
+
+    @cached_property
+    def _terms(self) -> list[Estimate]:
+        return self._derivatives(of_terms(self.chains._run.density))
+
+    def _errors(self) -> list[float]:
+        """The worst of the means', and of each of their derivatives'."""
+        return [worst(x.stderr, self._sd) for x in (self._mean, self._prior, self._likelihood)]
 
     def _publish(self) -> None:
-        layout, program = self._functional.layout, self._model.batching.program
+        layout = self._functional.layout
         self._layout = Layout(layout.keys or ("f",), layout.shapes)
-        columns = [_column(self._of_means, index) for index in range(len(self._exponents))]
         self.sd = self._by_name(self._sd)
-        self.mean, self.prior, self.likelihood, *rest = map(self._estimates, (self._mean, *columns))
-        self.by_site = ByTerm(zip((term.name for term in program.terms), rest, strict=True))
+        found = self._mean, self._prior, self._likelihood
+        self.mean, self.prior, self.likelihood = map(self._estimates, found)
+
+    @cached_property
+    def by_site(self) -> dict[str, dict[str, Estimate]]:
+        """``by_site[scaled][site]``: the derivative in the power of ``scaled`` alone."""
+        program, means = self._model.batching.program, self._terms[0]
+        found = ByTerm(
+            {x.name: self._estimates(_column(means, n)) for n, x in enumerate(program.terms)}
+        )
         # A reparametriser's own sites stand for those that they replace.
-        self.by_site.aliases = {k: x.owner for k, x in program.records.items() if x.owner}
+        found.aliases = {name: x.owner for name, x in program.records.items() if x.owner}
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
-        return write_report(vars(self))
+        return write_report({**vars(self), "_terms": self._terms})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(read_report(state))
@@ -87,16 +121,12 @@ class SensitivityReport:
         return self.chains._run.density.model
 
     @property
-    def _exponents(self) -> Tensor:
-        return self._model.powers.exponents
-
-    @property
     def _prior(self) -> Estimate:
-        return _column(self._of_means, 0)
+        return _column(self._powers[0], 0)
 
     @property
     def _likelihood(self) -> Estimate:
-        return _column(self._of_means, 1)
+        return _column(self._powers[0], 1)
 
     def _by_name(self, flat: Tensor) -> dict[str, Tensor]:
         return self._layout.unflatten(flat.to(self._functional.dtype).contiguous())
@@ -117,24 +147,27 @@ class SensitivityReport:
             quantity: ``"mean"``, ``"sd"``, or a probability, which means that quantile.
             power: ``"prior"``, ``"likelihood"``, or a key of ``by_site``.
         """
-        names = [*_POWERS, *self.by_site]
+        names = [*POWERS, *(term.name for term in self._model.batching.program.terms)]
         check_choice("power", power, names)
+        term = names.index(power) - len(POWERS)
         if isinstance(quantity, str):
             check_choice("quantity", quantity, ("mean", "sd"))
-            found = self._of_means if quantity == "mean" else self._of_sds
-        elif isinstance(quantity, numbers.Real) or torch.as_tensor(quantity).dim() == 0:
-            found = self._of_quantiles(check_probabilities("quantity", quantity)[None])[1]
-        else:
+            found = (self._powers if term < 0 else self._terms)[quantity == "sd"]
+            return self._estimates(_column(found, term))
+        if not isinstance(quantity, numbers.Real) and torch.as_tensor(quantity).dim():
             raise ValueError(f"quantity must be 'mean', 'sd' or one probability, not {quantity!r}.")
-        return self._estimates(_column(found, names.index(power)))
+        return self._estimates(
+            self._of_quantiles(check_probabilities("quantity", quantity)[None], term)[1]
+        )
 
-    def _of_quantiles(self, q: Tensor) -> tuple[Tensor, Estimate]:
-        """The ``(q, outputs)`` quantiles, and their ``(q * outputs, exponents)`` derivatives."""
-        functional = self._functional
-        method = self._method if functional.has_f else replace(self._method, estimator="score")
-        parts = lambda of: gradient_parts(of, [self._exponents], method)
+    def _of_quantiles(self, q: Tensor, term: int) -> tuple[Tensor, Estimate]:
+        """The ``(q, outputs)`` quantiles, and flat derivatives. Terms -2 and -1 are the powers."""
+        density = self.chains._run.density
+        scores = of_powers(density) if term < 0 else of_terms(density, term, 1)
+        parts = lambda of: score_parts(of, scores, self._method_now)
         with exact_mode(self._sd.device):
-            return quantile_derivatives(functional, q.to(self._sd.device), parts)
+            value, found = quantile_derivatives(self._functional, q.to(self._sd.device), parts)
+        return value, _column(found, min(term, 0))
 
     def _flags(self) -> list[str]:
         if self.chains._run.doubt is not None:
@@ -146,7 +179,7 @@ class SensitivityReport:
 
         opposed = self._prior.value * self._likelihood.value < 0
         conflict = exceeds(self._prior) & exceeds(self._likelihood) & opposed
-        strong = exceeds(self._prior) | exceeds(_column(self._of_sds, 0))
+        strong = exceeds(self._prior) | exceeds(_column(self._powers[1], 0))
         levels = (strong.long() + conflict).tolist()
         return [("", "strong prior", "conflict")[level] for level in levels]
 
@@ -167,7 +200,7 @@ class SensitivityReport:
             "likelihood": self._likelihood.value,
             "likelihood_se": self._likelihood.stderr,
             "likelihood/sd": self._likelihood.value / self._sd,
-            "spread": self._of_sds.value[:, 0] / self._sd,
+            "spread": self._powers[1].value[:, 0] / self._sd,
         }
         columns: dict[str, Any] = {name: column.tolist() for name, column in numbers.items()}
         columns |= convergence(self._draws(), "ess_bulk", "r_hat") | {"flag": self._flags()}
@@ -209,8 +242,8 @@ class SensitivityReport:
 
     def _intervals(self, q: list[float], power: str, sites: list[str] | None) -> dict[str, Any]:
         """By label, for each of ``q``: the quantile, its derivative and that one's error."""
-        value, found = self._of_quantiles(self._sd.new_tensor(q))
-        slopes = (part.view_as(value) for part in _column(found, _POWERS.index(power)))
+        value, found = self._of_quantiles(self._sd.new_tensor(q), POWERS.index(power) - len(POWERS))
+        slopes = (part.reshape(value.shape) for part in found)
         return self._by_label(torch.stack([value, *slopes], 2).transpose(0, 1), sites)
 
     def _draws(self) -> Tensor:

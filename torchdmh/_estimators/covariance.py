@@ -1,0 +1,77 @@
+"""Jacobians in parameters whose ``Scores`` are known, with no backward pass.
+
+The score estimator is then a covariance, and one product of matrices serves all the parameters.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._engine.rows import spread
+from .._target.checks import Fingerprint
+from .batches import Groups
+from .control.choice import choose_control
+from .functional import Functional
+from .gradient import Parts, gradient_parts
+from .method import Method
+from .scores import Scores
+from .terms import Score
+
+_CENTRE_DRAWS, _MOST_NUMBERS, _MOST_GROUPS = 1024, 1 << 22, 256
+
+
+def _covariances(terms: Score, scores: Scores, groups: Groups) -> Iterator[Tensor]:
+    """What each group adds to the sum over the chains, ``(outputs, parameters)``, in turn."""
+    windows = terms.functional.windows
+    at = lambda rows: scores(windows.at(rows)[0][:, 0])
+    # The weights sum to zero, so only the error depends on this centre.
+    centre = at(spread(len(windows), _CENTRE_DRAWS, windows.chain.device)).mean(0)
+    group, order = groups.of_places(terms.chain, terms.step).sort(stable=True)
+    size = _MOST_NUMBERS // (scores.count + terms.functional.layout.size) + 1
+    part, done = centre.new_zeros(terms.functional.layout.size, scores.count), 0
+    for rows, own in zip(order.split(size), group.split(size), strict=True):
+        counts = (own - done).bincount().tolist()
+        pieces = terms.weights(rows).split(counts), at(rows).sub_(centre).split(counts)
+        for index, (weights, values) in enumerate(zip(*pieces, strict=True)):
+            if index:
+                yield part
+                part, done = torch.zeros_like(part), done + 1
+            part.addmm_(weights.T, values)
+    yield part
+    yield from [torch.zeros_like(part)] * (len(groups) - 1 - done)
+
+
+def _by_autograd(functional: Functional, scores: Scores, method: Method) -> Parts:
+    """On a view of the run whose density has those parameters, at 0."""
+    run, view = functional.run, copy.copy(functional)
+    parameters = run.tape.log_prob.new_zeros(scores.count, requires_grad=True)
+    density, model = copy.copy(run.density), run.density.model
+    density.model, quick = copy.copy(model), model.quick_log_prob or model.log_prob
+    density.model.log_prob = lambda x: (
+        (value := quick(x)) + (scores.function(x).double() @ parameters).to(value)
+    )
+    view.run = copy.copy(run)
+    view.run.stepper = replace(run.stepper, density=density)
+    view.run.fingerprint = Fingerprint.take("log_prob", density.of_chains, *run.fingerprint.inputs)
+    parts = gradient_parts(view, [parameters], method)
+    run.control, run.meeting_times = view.run.control, view.run.meeting_times
+    return parts
+
+
+def score_parts(functional: Functional, scores: Scores, method: Method) -> Parts:
+    """The Jacobian of the mean of ``f`` over all chains, which share one target."""
+    run, outputs = functional.run, functional.layout.size
+    run.check_draws() if scores.is_fixed else run.verify()
+    if method.estimator != "score":
+        return _by_autograd(functional, scores, method)
+    groups = Groups.of(functional, many=_MOST_GROUPS * outputs * scores.count <= _MOST_NUMBERS)
+    control = choose_control(functional, method, outputs, scores)
+    terms = Score(functional, per_chain=False).of(control.residual if control else functional)
+    total = torch.stack(list(_covariances(terms, scores, groups)))
+    total += control.parts(groups, scores) if control else 0
+    return Parts(total / run.tape.chains, groups, torch.finfo(run.fingerprint.values.dtype).eps)
