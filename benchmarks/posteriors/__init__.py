@@ -22,7 +22,7 @@ MODELS: dict[str, Callable[[], Problem]] = {
     for name, make in vars(module).items()
     if getattr(make, "__module__", "") == module.__name__ and not name.startswith("_")
 }
-SEEDS = range(5)
+SEEDS, TOLERANCE = range(5), 0.1
 _MOST_ERRORS, _MOST_SD_ERROR = 4.5, 0.1
 
 
@@ -44,12 +44,12 @@ class Trial:
         return self.errors <= _MOST_ERRORS and self.sd_error <= _MOST_SD_ERROR
 
 
-def attempt(problem: Problem, exact: dict[str, tuple[Tensor, Tensor]], seed: int) -> Trial:
+def attempt(problem: Problem, exact: dict[str, tuple[Tensor, Tensor]], seed: int, tolerance: float | None = None) -> Trial:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         seconds, found = timed(
             lambda: dmh.pyro.sensitivity(
-                problem.model, seed=seed, progress=False, **problem.options
+                problem.model, seed=seed, progress=False, tolerance=tolerance, **problem.options
             )
         )
     flat = lambda parts: torch.cat([part.flatten().double() for part in parts])
@@ -68,22 +68,23 @@ def _kernel(chains: dmh.Chains) -> str:
     return " + ".join([type(local).__name__, *["jump"] * len(jump), *["thin"] * thinned])
 
 
+def _row(name: str, exact: dict[str, tuple[Tensor, Tensor]], tolerance: float | None) -> list[object]:
+    trials = [attempt(problem(name), exact, seed, tolerance) for seed in SEEDS]
+    return [
+        name.replace("_", " "),
+        len(exact["sd"][0]),
+        statistics.mode(trial.kernel for trial in trials),
+        statistics.median(trial.seconds for trial in trials),
+        f"{max(trial.errors for trial in trials):.1f}",
+        f"{max(trial.sd_error for trial in trials):.1%}",
+        sum(bool(trial.warnings) for trial in trials),
+        sum(not trial.is_right and not trial.warnings for trial in trials),
+    ]
+
+
 def main() -> None:
-    rows = []
-    for name in MODELS:
-        exact = answers(problem(name))
-        trials = [attempt(problem(name), exact, seed) for seed in SEEDS]
-        rows.append(
-            [
-                name.replace("_", " "),
-                len(exact["sd"][0]),
-                statistics.mode(trial.kernel for trial in trials),
-                statistics.median(trial.seconds for trial in trials),
-                f"{max(trial.errors for trial in trials):.1f}",
-                f"{max(trial.sd_error for trial in trials):.1%}",
-                sum(bool(trial.warnings) for trial in trials),
-                sum(not trial.is_right and not trial.warnings for trial in trials),
-            ]
-        )
+    exact = {name: answers(problem(name)) for name in MODELS}
     header = ["model", "latents", "kernel", "seconds", "worst miss, s.e.", "worst s.d."]
-    report(f"The defaults over {len(SEEDS)} seeds", [*header, "warned", "silently wrong"], rows)
+    for title, tolerance in (("The defaults", None), (f"A tolerance of {TOLERANCE}", TOLERANCE)):
+        rows = [_row(name, exact[name], tolerance) for name in MODELS]
+        report(f"{title} over {len(SEEDS)} seeds", [*header, "warned", "silently wrong"], rows)

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._engine.rows import spread
 from .._target.checks import Fingerprint
@@ -26,22 +27,26 @@ _CENTRE_DRAWS, _MOST_NUMBERS, _MOST_GROUPS = 1024, 1 << 22, 256
 
 
 def _covariances(terms: Score, scores: Scores, groups: Groups) -> Iterator[Tensor]:
-    """What each group adds to the sum over the chains, ``(outputs, parameters)``, in turn."""
+    """What each group adds to the sum over the chains, in turn.
+
+    Each is ``(outputs + 1, parameters + 1)``, with the sums of the scores and of the weights last.
+    """
     windows = terms.functional.windows
     at = lambda rows: scores(windows.at(rows)[0][:, 0])
-    # The weights sum to zero, so only the error depends on this centre.
+    # The weights sum to zero, so the total does not depend on this rough centre.
     centre = at(spread(len(windows), _CENTRE_DRAWS, windows.chain.device)).mean(0)
     group, order = groups.of_places(terms.chain, terms.step).sort(stable=True)
     size = _MOST_NUMBERS // (scores.count + terms.functional.layout.size) + 1
-    part, done = centre.new_zeros(terms.functional.layout.size, scores.count), 0
+    part, done = centre.new_zeros(terms.functional.layout.size + 1, scores.count + 1), 0
     for rows, own in zip(order.split(size), group.split(size), strict=True):
         counts = (own - done).bincount().tolist()
-        pieces = terms.weights(rows).split(counts), at(rows).sub_(centre).split(counts)
-        for index, (weights, values) in enumerate(zip(*pieces, strict=True)):
+        weights = torch.cat([terms.weights(rows), windows.repeats[rows, None]], 1)
+        pieces = weights.split(counts), pad(at(rows).sub_(centre), (0, 1), value=1).split(counts)
+        for index, (weight, values) in enumerate(zip(*pieces, strict=True)):
             if index:
                 yield part
                 part, done = torch.zeros_like(part), done + 1
-            part.addmm_(weights.T, values)
+            part.addmm_(weight.T, values)
     yield part
     yield from [torch.zeros_like(part)] * (len(groups) - 1 - done)
 
@@ -72,6 +77,7 @@ def score_parts(functional: Functional, scores: Scores, method: Method) -> Parts
     groups = Groups.of(functional, many=_MOST_GROUPS * outputs * scores.count <= _MOST_NUMBERS)
     control = choose_control(functional, method, outputs, scores)
     terms = Score(functional, per_chain=False).of(control.residual if control else functional)
-    total = torch.stack(list(_covariances(terms, scores, groups)))
+    sums = torch.stack(list(_covariances(terms, scores, groups)))
+    total = sums[:, :-1, :-1] - sums[:, :-1, -1:] * sums[:, -1, :-1].sum(0) / sums[:, -1, -1].sum()
     total += control.parts(groups, scores) if control else 0
     return Parts(total / run.tape.chains, groups, torch.finfo(run.fingerprint.values.dtype).eps)

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 
 from torch import Tensor
 
-from .._graph.cost import PASSES_FOR_GRADIENT, Cost
 from .._graph.fixed import Fixed, values_of, with_slopes
 from .._graph.record import Batched
 from .._target.density import Density
@@ -32,7 +31,8 @@ class Scores:
         if self._fixed:
             return self._fixed.evaluator(slopes=slopes)
         return partial(
-            self.cost.in_chunks, partial(with_slopes if slopes else values_of, self.function)
+            self._density.eager_cost.in_chunks,
+            partial(with_slopes if slopes else values_of, self.function),
         )
 
     def __call__(self, position: Tensor) -> Tensor:
@@ -42,13 +42,3 @@ class Scores:
     def slopes(self, position: Tensor) -> Tensor:
         """``(rows, count, dim)``."""
         return self._evaluator(slopes=True)(position)[1]
-
-    @property
-    def cost(self) -> Cost:
-        return self._fixed.cost if self._fixed else self._density.eager_cost
-
-    @property
-    def slopes_cost(self) -> float:
-        """Counted nanoseconds for each row."""
-        dim = self._density.layout.size
-        return PASSES_FOR_GRADIENT * min(self.count, 2 * dim) * self.cost.row + self.count * dim

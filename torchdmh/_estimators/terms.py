@@ -17,7 +17,6 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import take_rows
-from .._graph.compare import agree
 from .._run.run import Run
 from .._target.checks import changed_error
 from .._torch.modes import exact_mode
@@ -99,8 +98,9 @@ class AtPoints(Terms):
         position = states if tape.width == tape.dim else states[:, : tape.dim]
         if isinstance(self.motion, Rescaling):
             position = self.motion(position)
-        log_prob, values = self.integrand(position, *(x[chain] for x in density.context.tensors))
-        if not agree(log_prob.detach(), taped):
+        inputs = position, *(x[chain] for x in density.context.tensors)
+        log_prob, values = self.integrand(*inputs)
+        if not density.is_unchanged(log_prob.detach(), taped, *inputs):
             raise changed_error("log_prob")
         return self._join(values.double())
 

@@ -95,7 +95,9 @@ def _fingerprint_of(stepper: Stepper, tape: Tape) -> Fingerprint:
         "log_prob", density.of_chains, position[:, : tape.dim].contiguous(), chain_ids
     )
     taped = torch.cat([tape.log_prob[chain, step + 1], tape.proposed_log_prob[chain, step][usable]])
-    if not agree(fingerprint.values, taped):
+    if not density.is_unchanged(
+        fingerprint.values, taped, fingerprint.inputs[0], *density.rows(chain_ids)
+    ):
         if is_ours(stepper.proposal):
             raise mixing_error("log_prob", "it now gives other values than it did during the run")
         raise ValueError(

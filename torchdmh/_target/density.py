@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line, name_chains
+from .._graph.compare import agree
 from .._graph.compile import compiled
 from .._graph.cost import Cost
 from .._graph.fixed import Fixed, values_of, with_slopes
@@ -126,6 +127,16 @@ class Density:
     def quick(self, *inputs: Tensor) -> Tensor:
         """The same values, with a graph to the state alone."""
         return within_support(self._quick, *inputs, exempt=self.exempt)
+
+    def is_unchanged(self, values: Tensor, taped: Tensor, *inputs: Tensor) -> bool:
+        """Whether a call's ``values`` are those on a tape.
+
+        A scalar program rounds in its own way, which an ill-conditioned density can magnify.
+        """
+        if agree(values, taped):
+            return True
+        with torch.no_grad():
+            return self.model.quick_log_prob is not None and agree(values, self.quick(*inputs))
 
     def with_slope(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient in the state, both with a graph."""

@@ -19,22 +19,32 @@ _WANTED_TIME = 4
 # Where chains get stuck, they also seldom enter. In benchmarks/posteriors, a larger share of time
 # spent stuck went with means that were some standard errors off.
 _STICKY = 5e-4
-_ACCEPTANCES = (0.85, 0.94, 0.98)
+_ACCEPTANCES, _ACCEPTANCE_AT_STEPS = (0.85, 0.94, 0.98), 0.3
 # A target that is hard for MALA bends more in some places than in others, so steps vary widely.
 _SHORTEST_STEP = 0.2
 
 
 @dataclass(frozen=True)
 class Effort:
-    """MALA, then trajectories of more and of shorter steps, then thinning."""
+    """MALA, then trajectories of more and of shorter steps, then thinning.
+
+    Where the density has steps, no trajectory is accurate however short its own are. So MALA then
+    takes the bolder moves that suit a random walk, and only thinning follows.
+    """
 
     dim: int
     tape_bytes: int  # without thinning
     leapfrogs: int = 1
     caution: int = 0  # picks the acceptance rate
     thin: int = 1
+    has_steps: bool = False
 
     def family(self) -> Family:
+        if self.has_steps:
+            goal = MALA().adaptation(self.dim)
+            return Family(
+                MALA(), (goal and goal._replace(acceptance=_ACCEPTANCE_AT_STEPS, order=1),)
+            )
         proposal = HMC(None, self.leapfrogs)
         proposal._shortest_step = _SHORTEST_STEP
         goal = proposal.adaptation(self.dim)
@@ -64,7 +74,7 @@ class Effort:
             growth, caution = max(growth, 1.5), caution + (self.leapfrogs > 1)
         leapfrogs = max(round(growth * self.leapfrogs), _FEWEST_LEAPFROGS) if growth > 1 else 0
         leapfrogs = min(leapfrogs, MOST_LEAPFROGS, MOST_EVALUATIONS // self.thin)
-        if leapfrogs > self.leapfrogs or caution > self.caution:
+        if not self.has_steps and (leapfrogs > self.leapfrogs or caution > self.caution):
             return replace(self, leapfrogs=leapfrogs, caution=caution)
         affordable = min(MOST_EVALUATIONS // self.leapfrogs, _MOST_TAPE_BYTES // self.tape_bytes)
         thin = min(math.ceil(slowness), MOST_THIN, affordable) if self._is_slow(found) else 0

@@ -1,12 +1,15 @@
-"""Looks at the density along the axes through one chain's state."""
+"""Looks at the density near the chains, mostly along the axes through one state."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
+from .._diagnostics.stretch import Stretch
 from .._engine.primal import Start
+from .._engine.rows import spread
 from .._target.density import Density
+from .._target.roughness import roughest
 
 MOST_AXES = 2048
 # No whole number, whose powers could all meet a periodic density at one phase.
@@ -14,6 +17,7 @@ _FACTOR, _ROUNDS = 2.93, 30
 # In scales. No simple ratios, so that they meet a periodic density at unrelated phases.
 _NEAR = (3.1, 4.3, 5.9, 7.7, 10.3, 13.7)
 _FAR_OVER_NEAR = 317.0
+_SEGMENTS, _BISECTIONS = 64, 16
 _SCALES_IN_PERIOD = 8  # a first guess
 
 
@@ -76,3 +80,16 @@ def unconfined(density: Density, at: Start, axes: Tensor, scales: Tensor) -> Ten
     overlap = (far.amax(1) >= close.amin(1) - 1) & (far.amin(1) <= close.amax(1) + 1)
     bounded = far.abs().median(1).values <= 3 * close.abs().amax(1) + 1
     return (overlap & bounded & far.isfinite().any(1)).any(0)
+
+
+def has_steps(density: Density, stretch: Stretch) -> bool:
+    """Whether the density jumps by a finite amount, between two states of some chain."""
+    rows, walls = spread(len(stretch.rows), _SEGMENTS, stretch.rows.device), []
+    before, after = stretch.position[rows, -1], stretch.last(2).position[rows, 0]
+
+    def sloped(position: Tensor) -> tuple[Tensor, ...]:
+        found = density.in_chunks(position, density.first_chain + rows, grad=True)
+        walls.append(not found[0].isfinite().all())
+        return found
+
+    return roughest(sloped, before, after, _BISECTIONS) is None and not any(walls)

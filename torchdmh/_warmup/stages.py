@@ -24,7 +24,7 @@ from .._diagnostics.verdict import Verdict
 from .._engine.primal import Start
 from .._engine.progress import Progress
 from .._kernels.records import Tape
-from . import shape
+from . import probes, shape
 from .climb import climb
 from .covariance import learn_covariance
 from .effort import Effort
@@ -163,7 +163,7 @@ class Warmup:
             self._judge(stretch)
         if family is None:
             return length * _GROWTH
-        stretch = self._recentre(stretch)
+        self._stretch = stretch = self._recentre(stretch)
         survey = self._visit_modes(stretch)
         if family.shaped:
             self._learn_covariance(family, stretch, survey)
@@ -270,6 +270,8 @@ class Warmup:
             # Until the jump is needed the covariance spans all modes, and may be enough to cross.
             group, chains = survey.label * (self._tuning.modes is not None), survey.useful
         mixed = self.verdict.agreement is None or self.verdict.agreement.mixed
+        # Gradients do not see a step either.
+        mixed |= self.effort is not None and self.effort.has_steps
         tuning, converged = learn_covariance(
             family,
             self._tuning,
@@ -313,7 +315,11 @@ class Warmup:
     def _raise_effort(self, found: Agreement) -> bool:
         ensemble, effort = self.ensemble, self.effort
         assert effort is not None
-        self.effort = effort.raised(found, jumps=self._tuning.modes is not None)
+        first = effort.leapfrogs == 1 and not effort.has_steps
+        if first and probes.has_steps(ensemble.stepper.density, self._stretch):
+            self.effort = replace(effort, has_steps=True)
+        else:
+            self.effort = effort.raised(found, jumps=self._tuning.modes is not None)
         if replace(self.effort, thin=effort.thin) != effort:
             ensemble.family = self.effort.family()
             ensemble.stepper = replace(ensemble.stepper, proposal=ensemble.family.template)

@@ -80,28 +80,32 @@ class _Reporter:
         self._plain = tolerance is not None and method.control == "auto"
         self.last: SensitivityReport | None = None
 
-    def report(self, run: Run) -> SensitivityReport:
+    def report(self, run: Run, *, plain: bool) -> SensitivityReport:
         functional, method = Functional(run, self._f, 0), self._method
         if method.estimator == "auto":
             coupled = method.keep != "auto" or rare_states_matter(functional)
             method = replace(method, estimator="combined" if coupled else "score")
-        return SensitivityReport(Chains(run), functional, method, plain=self._plain)
+        return SensitivityReport(Chains(run), functional, method, plain=plain)
 
     def error_of(self, run: Run) -> float:
-        assert self._tolerance is not None
-        is_first, self.last = self.last is None, self.report(run)
+        tolerance, is_first, self.last = (
+            self._tolerance,
+            self.last is None,
+            self.report(run, plain=self._plain),
+        )
         errors = self.last._errors()
-        if is_first and self._plain:
-            for_means, for_all = (
-                self._tolerance.steps_for(run, x) for x in (errors[0], max(errors))
-            )
-            extra = (
-                (for_all - for_means) * run.settings.thin * run.stepper.step_cost(run.tape.chains)
-            )
-            if for_all > _WORTH_TRYING * for_means and extra > _CONTROL_COST:
-                self._plain = False
-                errors = self.report(run)._errors()
-        return max(errors)
+        assert tolerance is not None
+        if not self._plain or (not is_first and max(errors) <= tolerance.wanted):
+            return max(errors)
+        for_means, for_all = (tolerance.steps_for(run, x) for x in (errors[0], max(errors)))
+        extra = (for_all - for_means) * run.settings.thin * run.stepper.step_cost(run.tape.chains)
+        if for_all > tolerance.limit(run) or (
+            for_all > _WORTH_TRYING * for_means and extra > _CONTROL_COST
+        ):
+            controlled = self.report(run, plain=False)
+            self._plain = max(controlled._errors()) ** 2 * _WORTH_TRYING > max(errors) ** 2
+            self.last = self.last if self._plain else controlled
+        return max(self.last._errors())
 
 
 def sensitivity(
@@ -151,6 +155,6 @@ def sensitivity(
         _check_scalable(posterior.program, posterior.start[0])
         reporter = _Reporter(f, method, posterior.tolerance)
         chains = posterior.sample(prior, reporter.error_of)
-        report = reporter.last or reporter.report(chains._run)
+        report = reporter.last or reporter.report(chains._run, plain=False)
         report.chains = chains
         return report

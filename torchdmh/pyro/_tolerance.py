@@ -21,6 +21,7 @@ from .._run.run import Run
 # Enough chains for error bars, and enough draws in each to check that they agree.
 CHAINS, FIRST_STEPS = 64, 100
 _MARGIN = 1.25  # for the noise in both stages' errors
+_MOST_GROWTH = 20  # from stage to stage; a larger one may allow control variates
 _MOST_TAPE_BYTES, _BYTES_PER_TRANSITION = 2 << 30, 33
 _STEPS_IN_DOUBT = 1000  # more would not make such a run right
 
@@ -68,26 +69,23 @@ class Tolerance:
             FIRST_STEPS,
         )
 
-    def _limit(self, run: Run) -> tuple[int, str]:
-        if self.most_steps is not None:
-            return self.most_steps, "Raise num_steps or num_chains, or leave them out"
+    def limit(self, run: Run) -> int:
         tape = run.tape
         each = 2 * tape.width * tape.states.element_size() + _BYTES_PER_TRANSITION
-        steps = _MOST_TAPE_BYTES // (each * tape.chains * run.settings.thin)
-        return (
-            steps,
-            f"More would take over {_MOST_TAPE_BYTES >> 30} GB; pass num_steps to allow that",
-        )
+        return self.most_steps or _MOST_TAPE_BYTES // (each * tape.chains * run.settings.thin)
 
     def more_steps(self, error_of: Callable[[Run], float], run: Run) -> int | None:
         """For the next stage. ``None`` if ``run`` is the last."""
-        error, steps, (limit, fix) = error_of(run), run.settings.num_steps, self._limit(run)
+        error, steps, limit = error_of(run), run.settings.num_steps, self.limit(run)
         self._stages += 1
         if run.doubt is not None:
             limit = min(limit, _STEPS_IN_DOUBT)
         if steps < limit and (self._stages == 1 or error > self.wanted):
-            return min(self.steps_for(run, error), limit)
+            return min(self.steps_for(run, error), _MOST_GROWTH * steps, limit)
         if error > self.wanted and run.doubt is None:
+            fix = "Raise num_steps or num_chains, or leave them out"
+            if self.most_steps is None:
+                fix = f"That takes over {_MOST_TAPE_BYTES >> 30} GB; pass num_steps to allow it"
             warn(
                 f"The largest standard error is {error:.2g} posterior standard deviations, over "
                 f"the tolerance of {self.wanted:g}, after {steps:,} draws in each of "

@@ -45,6 +45,7 @@ _QUIET, _LEAST_KEEP_SCALE = 0.01, 1 / 8
 # Counted nanoseconds, and passes of the density for each row.
 _PER_TRIAL, _PER_FIT_PRODUCT, _PER_STEP_ELEMENT = 600_000, 0.06, 12
 _PASSES_FOR_SLOPES, _ALTERNATIVES_PER_STEP, _CALLS_IN_GUARDS = 10, 3, 150
+_FEW_SCORES, _GROUPS_IN_FOLD = 3, 32
 
 
 class _Trial(NamedTuple):
@@ -89,19 +90,16 @@ def _guards_cost(run: Run) -> float:
     return _CALLS_IN_GUARDS * (cost.call + _TRIAL_ROWS * cost.row)
 
 
-def _plain_cost(functional: Functional, method: Method, scores: Scores | None) -> float:
+def _plain_cost(functional: Functional, method: Method) -> float:
     """Of sampling and a gradient without control variates."""
-    # Compiling must not change the choice.
+    # Eager costs, so that neither compiling nor a scalar program changes the choice.
     run, tape = functional.run, functional.run.tape
-    cost, proposal, passes = run.density.quick_cost, run.stepper.proposal, run.stepper.passes
+    cost, proposal, passes = run.density.eager_cost, run.stepper.proposal, run.stepper.passes
     per_row = passes * cost.row + _PER_STEP_ELEMENT * (tape.dim + 4) / cost.factor
     nodes = best_size(cost, tape.chains, tape.dim, Start.acceptance) if walk_factor(proposal) else 1
     per_step = passes * cost.call / math.log2(1 + nodes) + tape.chains * per_row
     total = (tape.first_step + tape.steps) * per_step
-    score = scores.cost.row if scores else 2 * run.density.eager_cost.row
-    total += len(functional.windows) * (functional.cost.row + score)
-    # Recording a model takes about as long.
-    total += _guards_cost(run) if run.density.model.quick_log_prob else 0
+    total += len(functional.windows) * (functional.cost.row + 2 * cost.row)
     alternatives = _ALTERNATIVES_PER_STEP * (method.estimator != "score")
     return total + alternatives * tape.outcome.numel() * per_row
 
@@ -123,8 +121,8 @@ class _Costs:
             outputs,
             scores,
         )
-        self._dim, self._density = functional.run.tape.dim, functional.run.density.quick_cost
-        self.plain, coupled = _plain_cost(functional, method, scores), method.estimator != "score"
+        self._dim, self._density = functional.run.tape.dim, functional.run.density.eager_cost
+        self.plain, coupled = _plain_cost(functional, method), method.estimator != "score"
         self._evaluations = len(functional.windows) * (1 + _ALTERNATIVES_PER_STEP * coupled)
 
     def _fit(self, degree: Degree, rows: int) -> float:
@@ -137,10 +135,15 @@ class _Costs:
         return self._fit(degree, _trial_size(degree, self._dim))
 
     def _slopes(self, degree: Degree) -> float:
-        if self._scores is None:
-            return _PASSES_FOR_SLOPES * self._functional.run.density.eager_cost.row
-        products = self._scores.count * self._outputs * degree.features(self._dim)
-        return self._scores.slopes_cost + _PER_FIT_PRODUCT * products / self._density.factor
+        """For each draw."""
+        count = 0 if self._scores is None else self._scores.count
+        if count <= _FEW_SCORES:
+            return _PASSES_FOR_SLOPES * self._density.row
+        passes = PASSES_FOR_GRADIENT * min(count, 2 * self._dim)
+        products = (
+            count * self._outputs * min(degree.products(self._dim), self._dim + _GROUPS_IN_FOLD)
+        )
+        return passes * self._density.row + _PER_FIT_PRODUCT * products / self._density.factor
 
     def controlled(self, degree: Degree) -> float:
         folds, size = self._folds, fit_size(degree.features(self._dim))
@@ -208,11 +211,7 @@ def _choose(
     run, automatic = functional.run, method.control == "auto"
     if fault := stein.wrong_kind(functional, trust_proposal=not automatic):
         return fault
-    if (
-        automatic
-        and run.schedule.repeated
-        and _guards_cost(run) > _plain_cost(functional, method, None)
-    ):
+    if automatic and run.schedule.repeated and _guards_cost(run) > _plain_cost(functional, method):
         return "their checks would more than double the time of a training step"
     if automatic and run.doubt is not None:
         return "the chains may not have reached the target"

@@ -24,7 +24,7 @@ def row_cost(functional: Functional, degree: Degree, outputs: int) -> float:
     widest = tape.dim * min(outputs, tape.dim) if degree is Degree.TWO else tape.dim
     cost = _PER_PRODUCT * degree.products(tape.dim) * outputs
     cost += _PER_ELEMENT * (widest + 4 * (tape.dim + outputs))
-    gradient = PASSES_FOR_GRADIENT * density.quick_cost.row * (tape.width == tape.dim)
+    gradient = PASSES_FOR_GRADIENT * density.eager_cost.row * (tape.width == tape.dim)
     return cost / density.eager_cost.factor + gradient
 
 

@@ -14,10 +14,11 @@ from ..._engine.rows import spread, take_rows
 from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Outcome
 from ..._run.run import Run
+from ..._target.roughness import roughest
 from ..control.folds import FOLDS, Folds
 from ..functional import Functional
 from .rarity import unvisited_states_matter
-from .smoothness import kink_moves, roughest
+from .smoothness import KINK_BISECTIONS, kink_moves
 
 _PROBES, _SEGMENTS = 512, 128
 # A probe is a draw plus this multiple of its gap to another, which spreads 2.5 times as widely. The
@@ -86,7 +87,9 @@ def _values_against_slopes(run: Run, parameters: bool) -> str | None:
     chain = move // tape.steps
     a, b = (take_rows(tape.states, move + chain + end)[:, : tape.dim] for end in (0, 1))
     chain_ids = tape.chain_ids[chain]
-    ends = roughest(lambda x: density.evaluator(grad=True)(x, *density.rows(chain_ids)), a, b)
+    ends = roughest(
+        lambda x: density.evaluator(grad=True)(x, *density.rows(chain_ids)), a, b, KINK_BISECTIONS
+    )
     if ends is None:
         return "log_prob has a jump, or a gradient in the state that autograd gets wrong"
     sloped = lambda x: density.with_slope(x, *density.rows(chain_ids))

@@ -58,7 +58,11 @@ class SensitivityReport:
         self.chains, self._functional, self._method = chains, functional, method
         self._mean, self._sd = estimate_mean(functional)
         self._powers = self._derivatives(of_powers(chains._run.density), plain=plain)
-        self.control = "none, since the tolerance is met without" if plain else chains._run.control
+        self.control = (
+            "none, since more draws were the cheaper way to the tolerance"
+            if plain
+            else chains._run.control
+        )
         self._publish()
         # Only a recording is sure to be the same later.
         if not self._model.batching.of("parts").is_recorded:
