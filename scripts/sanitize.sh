@@ -13,5 +13,5 @@ cd "$work"
 # Python itself leaks by design. libstdc++ comes early so that torch's exceptions can be intercepted.
 ASAN_OPTIONS=detect_leaks=0 \
     LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)" \
-    "$python" -m pytest -q --capture=sys tests/kernels tests/estimators/test_autograd.py \
-    tests/warmup/test_warmup.py -k 'not unbiased and not learns'
+    "$python" -m pytest -q --capture=sys tests/kernels tests/graph/test_scalar.py \
+    tests/estimators/test_autograd.py tests/warmup/test_warmup.py -k 'not unbiased and not learns'

@@ -44,7 +44,12 @@ class Trial:
         return self.errors <= _MOST_ERRORS and self.sd_error <= _MOST_SD_ERROR
 
 
-def attempt(problem: Problem, exact: dict[str, tuple[Tensor, Tensor]], seed: int, tolerance: float | None = None) -> Trial:
+def attempt(
+    problem: Problem,
+    exact: dict[str, tuple[Tensor, Tensor]],
+    seed: int,
+    tolerance: float | None = None,
+) -> Trial:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         seconds, found = timed(
@@ -68,7 +73,9 @@ def _kernel(chains: dmh.Chains) -> str:
     return " + ".join([type(local).__name__, *["jump"] * len(jump), *["thin"] * thinned])
 
 
-def _row(name: str, exact: dict[str, tuple[Tensor, Tensor]], tolerance: float | None) -> list[object]:
+def _row(
+    name: str, exact: dict[str, tuple[Tensor, Tensor]], tolerance: float | None
+) -> list[object]:
     trials = [attempt(problem(name), exact, seed, tolerance) for seed in SEEDS]
     return [
         name.replace("_", " "),

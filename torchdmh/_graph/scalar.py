@@ -62,7 +62,8 @@ class Scalar:
             [x.ids.ravel() for x in (nodes[0], *nodes[len(recording.inputs) :])]
         )
         self._values, self._dtype = values.ids[0], inputs[0].dtype
-        self._failed = [x.fold("maximum").ids for x in failed]
+        flags = [x.ids.ravel() for x in failed]
+        self._failed = [values.like(np.concatenate(flags)).fold("maximum").ids] if flags else []
 
     def program(self, *, slopes: bool) -> Program:
         graph, values, tails = self._graph, self._values, np.empty(0, np.int64)

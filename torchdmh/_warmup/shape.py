@@ -18,6 +18,7 @@ _COSTLY_DENSE_LIMIT, _NANOSECONDS_PER_ENTRY = 1024, 0.05
 _OLD_SHAPE_DRAWS = 0.05
 _BEYOND_MIXED, _BEYOND_UNMIXED = 1.5, 16
 _WALLS = 0.01  # the share of failed proposals that shows one
+_LARGEST_MISFIT = 0.5  # in standard deviations, or as a share of a variance
 _LONGEST_GRADIENT = 10  # in medians; beside a wall, their variance can be infinite
 
 
@@ -98,6 +99,16 @@ def from_gradients(
     root = _power(x.T @ x / len(x) + ridge, 0.5)
     inner = _power(root @ (g.T @ g / len(g) + ridge) @ root, -0.5, beyond**-2)
     return _times(tril * stretch, root @ inner @ root)
+
+
+def are_from_target(tril: Tensor, rows: Tensor) -> bool:
+    """Whether positions with gradients have about the location and the spread that those imply."""
+    if rows.shape[1] == (dim := len(tril)):
+        return False
+    x, factor = rows[:, :dim], Factor(tril)
+    x, g = factor.solve(x - x.mean(0)), factor.transposed_times(rows[:, dim:])
+    # Each has mean zero under the target.
+    return bool(torch.cat([g, x * g + 1], 1).mean(0).abs().max() < _LARGEST_MISFIT)
 
 
 def on_columns(

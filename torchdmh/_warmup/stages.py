@@ -134,7 +134,7 @@ class Warmup:
         length = self._first_window()
         while True:
             length = self._round(length)
-            if self.verdict.settled and self._converged:
+            if (self.verdict.settled or self._stays_at_guess()) and self._converged:
                 break
             cost = ensemble.evaluations + length * ensemble.stepper.traits.evaluations
             costly = self.effort is not None and cost > _MOST_EVALUATIONS_WITH_EFFORT
@@ -193,18 +193,22 @@ class Warmup:
         ensemble.tuning = ensemble.family.first(density, ensemble.start, dense)
 
     def _learn_from(self, guess: Tensor) -> bool:
-        """Takes a centring and a covariance from it, if it is large enough. Rounds still follow."""
+        """Takes a centring and a covariance from it, and says whether it seems right."""
         ensemble, family = self.ensemble, self.ensemble.family
         if family is None or not family.shaped or len(guess) < _FEWEST_GUESSES:
             return False
         stretch = Stretch.of_draws(ensemble.stepper.density, guess, ensemble.mixing_time)
         for _ in range(_FITS_TO_A_GUESS):
             stretch = self._recentre(stretch)
-        before = self._tuning.tril
         for _ in range(_FITS_TO_A_GUESS):
             self._learn_covariance(family, stretch, None)
-        ensemble.tuning = replace(self._tuning, steps=family.standard(before).steps)
-        return self._tuning.tril is not before
+        ensemble.tuning = replace(self._tuning, steps=family.standard(self._tuning.tril).steps)
+        return shape.are_from_target(self._tuning.tril, stretch.rows.flatten(0, 1).double())
+
+    def _stays_at_guess(self) -> bool:
+        """Chains that began in the target need not cross it first. Their draws are judged later."""
+        found = self.verdict.agreement
+        return self._guessed and found is not None and found.chains_agree and not found.drift
 
     def _climb(self) -> bool:
         """Whether any chain was far out."""
