@@ -36,7 +36,8 @@ def architectures() -> list[str]:
         return []
     # One translation to PTX serves all the real targets.
     codes = ",".join([*(f"sm_{arch}" for arch in known), f"compute_{known[0]}"])
-    return [f"-arch=compute_{known[0]}", f"-code={codes}", "--threads=0"]
+    # One source needs no device link, whose threads race on a file.
+    return [f"-arch=compute_{known[0]}", f"-code={codes}", "--threads=0", "--no-device-link"]
 
 
 class BuildLibraries(build_ext):

@@ -13,6 +13,7 @@ NAMES = (
     "against_blackjax",
     "against_numpyro",
     "against_pyro",
+    "influence",
     "training",
     "control",
     "annealing",

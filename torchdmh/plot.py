@@ -19,7 +19,16 @@ from .proposals._jump import without_jump as _without_jump
 _pyplot = _errors.import_extra("matplotlib.pyplot", "plot")
 _Axes = _typing.Any
 
-__all__ = ["alternatives", "intervals", "meeting_times", "proposal", "sensitivity", "tuning"]
+__all__ = [
+    "alternatives",
+    "hyperparameters",
+    "influence",
+    "intervals",
+    "meeting_times",
+    "proposal",
+    "sensitivity",
+    "tuning",
+]
 
 # Okabe and Ito's palette, which is safe under colour blindness. Markers and dashes differ too.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -197,6 +206,51 @@ def intervals(
             axes.plot(exponent, line, dashes, color=_COLOURS[0])
         axes.set_xticks(exponent, ["1/2", "1", "2"])
         axes.set(title=label, xlabel=f"power of the {power}")
+    return ax
+
+
+def hyperparameters(
+    report: _typing.Any, label: str | None = None, *, count: int = 10, ax: _Axes = None
+) -> _Axes:
+    """The first rows of ``report.rank_hyperparameters(label)``, with two standard errors."""
+    rows = report.rank_hyperparameters(label, count).rows
+    if not rows:
+        raise ValueError("The model's distributions have no constant arguments.")
+    names = [
+        f"{name} {row['change']}" + (f"\non {row['moves']}" * (label is None))
+        for name, row in rows.items()
+    ]
+    effects, errors = ([row[key] for row in rows.values()] for key in ("effect", "effect_se"))
+    ax = _axes(ax, 6.5, 1 + (0.3 if label else 0.42) * len(rows))
+    ax.barh(names, effects, 0.6, xerr=[2 * error for error in errors], color=_COLOURS[0])
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.set(
+        ylim=(len(rows) - 0.5, -0.5), xlabel=f"change in {label or 'the mean'}, in posterior s.d."
+    )
+    return ax
+
+
+def influence(
+    report: _typing.Any, label: str | None = None, *, count: int = 5, ax: _Axes = None
+) -> _Axes:
+    """How far leaving out each observation moves one mean, with the first ``count`` named.
+
+    By default it is the mean that one observation moves most.
+    """
+    label = label or next(iter(report.rank_observations(count=1).rows.values()))["moves"]
+    ranking, name_of = report._observations(label), report._causes.weights.label
+    ax = _axes(ax, 7.0)
+    ax.vlines(ranking.causes, 0, ranking.effect, color=_COLOURS[0], linewidth=1)
+    first = slice(_errors.check_count("count", count))
+    places, effects = ranking.causes[first], ranking.effect[first]
+    errors = [2 * error for error in ranking.stderr[first]]
+    ax.errorbar(places, effects, errors, fmt="o", color=_COLOURS[1], markersize=4)
+    for place, effect in zip(places, effects, strict=True):
+        offset = {"xytext": (0, 6 if effect > 0 else -13), "textcoords": "offset points"}
+        ax.annotate(name_of(place), (place, effect), ha="center", fontsize="small", **offset)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.margins(y=0.12)
+    ax.set(xlabel="observation left out", ylabel=f"change in {label}, in posterior s.d.")
     return ax
 
 

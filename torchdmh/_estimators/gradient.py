@@ -19,7 +19,7 @@ from .jacobian import grouped_jacobian, real_size
 from .method import Method
 from .motion import Motion, motion_of
 from .rescaling import proposal_tensors
-from .terms import Coupled, Index, Pathwise, Score, Terms
+from .terms import Coupled, Index, Pathwise, Score
 
 _MANY_OUTPUTS = 4  # for each parameter
 _ROUNDING = 8
@@ -129,6 +129,15 @@ def _score_parts(terms: Score, groups: Groups, wrt: Sequence[Tensor]) -> tuple[T
     return parts - mean, mean.abs().sum(0)
 
 
+def pathwise_parts(terms: Pathwise, groups: Groups, wrt: Sequence[Tensor]) -> Tensor:
+    """``(groups, outputs, parameters)``, summed over the chains."""
+    group, outputs = groups.of_places(terms.chain, terms.step), terms.functional.layout.size
+    parts = grouped_jacobian(terms, terms.weights, outputs, group, len(groups), wrt)
+    # A run of rejections counts in the group where it began, which is no noise in the sum.
+    shares = group.bincount(terms.weights(slice(None))[:, 0], len(groups)) / terms.run.tape.chains
+    return parts - (shares - groups.shares).view(-1, 1, 1) * parts.sum(0)
+
+
 def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method) -> Parts:
     """The Jacobian of the mean of ``f`` over all chains."""
     run, outputs = functional.run, functional.layout.size
@@ -146,16 +155,12 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     control = choose_control(functional, method, outputs) if in_draws else None
     residual, keep_scale = (control.residual, control.keep_scale) if control else (functional, 1)
 
-    def group_of(terms: Terms) -> Tensor:
-        return groups.of_places(terms.chain, terms.step)
-
-    def parts(terms: Coupled | Pathwise) -> Tensor:
-        return grouped_jacobian(terms, terms.weights, outputs, group_of(terms), len(groups), wrt)
-
     total = shares.new_zeros(len(groups), outputs, parameters)
     added = control.parts(groups, wrt) if control else 0
     if in_draws and method.estimator != "score":
-        total += added + parts(Coupled(residual, motion, method.keep, keep_scale))
+        terms = Coupled(residual, motion, method.keep, keep_scale)
+        group = groups.of_places(terms.chain, terms.step)
+        total += added + grouped_jacobian(terms, terms.weights, outputs, group, len(groups), wrt)
     if in_draws and method.estimator != "dmh":
         score, cancelled = _score_parts(
             Score(functional, per_chain=False).of(residual), groups, wrt
@@ -165,15 +170,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
             combine(total, added + score, cancelled, groups, run.warn) if mixed else added + score
         )
     if in_f:
-        terms = Pathwise(functional, motion)
-        pathwise = parts(terms)
-        # A run of rejections counts in the group where it began, which is no noise in the sum.
-        excess = (
-            group_of(terms).bincount(terms.weights(slice(None))[:, 0], len(groups))
-            / run.tape.chains
-            - shares
-        )
-        total += pathwise - excess.view(-1, 1, 1) * pathwise.sum(0)
+        total += pathwise_parts(Pathwise(functional, motion), groups, wrt)
     total /= run.tape.chains
     return Parts(total, groups, torch.finfo(run.fingerprint.values.dtype).eps)
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from .._graph.fixed import Fixed, values_of, with_slopes
 from .._graph.record import Batched
-from .._target.density import Density
+from .._target.density import Density, slopes
 
 
 class Scores:
@@ -42,3 +43,42 @@ class Scores:
     def slopes(self, position: Tensor) -> Tensor:
         """``(rows, count, dim)``."""
         return self._evaluator(slopes=True)(position)[1]
+
+
+class Derivatives(Scores):
+    """Of ``log_prob(position, parameters)``, at ``(rows, count)`` parameters of 0."""
+
+    def __init__(
+        self,
+        log_prob: Callable[[Tensor, Tensor], Tensor],
+        count: int,
+        density: Density,
+        *,
+        is_fixed: bool,
+    ) -> None:
+        super().__init__(self._by_autograd, count, density, is_fixed=is_fixed)
+        self._log_prob = log_prob
+
+    def _by_autograd(self, position: Tensor) -> Tensor:
+        with torch.enable_grad():
+            parameters = position.new_zeros(len(position), self.count, requires_grad=True)
+            value = self._log_prob(position, parameters)
+            return slopes(value, [parameters], graph=position.requires_grad)[0]
+
+    @cached_property
+    def _joint(self) -> Fixed:
+        """Of the parameters and then the position."""
+        start = self._density.start
+        return Fixed(
+            lambda parameters, x: self._log_prob(x, parameters),
+            (start.new_zeros(len(start), self.count), start),
+        )
+
+    def _evaluator(self, *, slopes: bool) -> Batched:
+        if slopes or not self.is_fixed:
+            cost = self._joint.tensor_cost if self.is_fixed else self._density.eager_cost
+            return partial(
+                cost.in_chunks, partial(with_slopes if slopes else values_of, self.function)
+            )
+        gradient = self._joint.evaluator(slopes=True)
+        return lambda x: (gradient(x.new_zeros(len(x), self.count), x)[1].double(),)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import reduce
+from operator import or_
 
 import torch
 
@@ -26,6 +28,16 @@ def dependence(recording: Recording) -> Iterator[tuple[Step, list[Slot]]]:
             yield step, found
         else:
             yield step, []
+
+
+def sources(recording: Recording, marks: Mapping[Slot, int]) -> dict[Slot, int]:
+    """For the slots of a ``functional`` recording, the union of the marks' bits that reach them."""
+    found = dict(marks)
+    for step in recording.steps:
+        if step.operation.name not in SHAPE_ONLY:
+            bits = reduce(or_, (found.get(slot, 0) for slot in step.reads), 0)
+            found.update({slot: bits | marks.get(slot, 0) for slot in step.results})
+    return found
 
 
 def _sizes_move(step: Step, moving: list[Slot]) -> bool:

@@ -16,11 +16,11 @@ from .._errors import first_line
 from .._torch.modes import exact_mode, quiet_vmap, unrecorded
 from .._torch.operations import LINALG_CHECK
 from .._torch.tensors import tensors_in, tree_flatten, tree_map
-from .compare import all_agree
+from .compare import all_agree, identical
 from .cost import Cost
 from .facts import hides_gradients, objection
 from .play import bound, pruned
-from .record import RAISE, record
+from .record import RAISE, Recording, record
 from .rewrite import functional, with_failures
 from .simplify import simplified
 
@@ -64,6 +64,7 @@ class Vectorised:
         function = partial(self._function, self.keys)
         first = [x[0].detach().clone().requires_grad_(x.is_floating_point()) for x in examples]
         recording, result = record(function, *first)
+        self._first = first, result[self.keys[0]].detach()
         rows, cause = [result], objection(recording)
         with torch.no_grad(), suppress(Exception):
             rows.append(function(*(x[1] for x in examples)))
@@ -152,6 +153,17 @@ class Vectorised:
             failed = failed & uncaught[step]
         lost = lambda x: x.masked_fill(failed.view(-1, *[1] * (x.dim() - 1)), math.nan)
         return [lost(x) if x.is_floating_point() else x for x in found]
+
+    def slots(self, key: str) -> tuple[Recording, Any]:
+        """The recording, and one key's value with slots for tensors."""
+        recording = self._recordings[False]
+        return recording, self._trees[key].unflatten(recording.outputs[self._outputs[key]])
+
+    def is_unchanged(self) -> bool:
+        """Whether the function itself still gives what it gave, for the first key."""
+        with exact_mode(self._first[0][0].device, grad=True), unrecorded():
+            now = self._function(self.keys, *self._first[0])[self.keys[0]]
+        return identical(self._first[1], now.detach())
 
     @cached_property
     def chunk_rows(self) -> int:

@@ -27,7 +27,7 @@ _MOVED = {
     "torchdmh": {"_diagnostics.Summary": "_summary:Summary"},
     "torchdmh.pyro": {
         "_report.SensitivityReport": "_report.report:SensitivityReport",
-        "_report._ByTerm": "_report.report:ByTerm",
+        "_report._ByTerm": "_report.lookup:OldByTerm",
         **dict.fromkeys(("_report.Powers", "_sample._pointwise", "_sensitivity._Scaled"), ""),
     },
 }

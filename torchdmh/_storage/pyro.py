@@ -89,10 +89,12 @@ def write_report(attributes: State) -> State:
         state[name] = Estimate(*(torch.cat(x, 1) for x in zip(*parts, strict=True)))
     state |= {
         "method": fields_of(attributes["_method"]),
+        "estimator": attributes["_estimator"],
         "f": f,
         "cost": fields_of(functional.cost),
     }
-    own = ["_functional", "_method", "_layout", "by_site", "_mean", "_sd", "_powers", "_terms"]
+    own = ["_functional", "_method", "_estimator", "_layout", "_mean", "_sd", "_powers", "_terms"]
+    own += "_causes", "by_site", "hyperparameters", "influence"
     return packed(attributes, own, state)
 
 
@@ -106,4 +108,5 @@ def read_report(attributes: State) -> State:
         both = state["of_means"], state["of_sds"]
         attributes[name] = [Estimate(*(x[:, columns] for x in estimate)) for estimate in both]
     attributes.pop("by_site", None)
+    attributes["_estimator"] = state.get("estimator", state["method"]["estimator"])
     return {**attributes, "_functional": functional, "_method": Method(**state["method"])}

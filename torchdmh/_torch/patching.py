@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
@@ -73,3 +74,13 @@ def patch(owner: Any, name: str, inside: Inside, active: Callable[[], Any]) -> N
 def owner(kind: type, method: str) -> type:
     """The class that defines the method which ``kind`` has."""
     return next(base for base in kind.__mro__ if method in vars(base))
+
+
+@contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    before = vars(owner)[name]
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)

@@ -18,6 +18,8 @@ from pyro.poutine import runtime
 from torch import Tensor
 from torch.distributions import AffineTransform
 
+from .patching import replaced
+
 
 def _safe_log(x: Tensor) -> Tensor:
     """A logarithm whose slope stops growing below the dtype's epsilon."""
@@ -45,16 +47,6 @@ _lock = threading.RLock()
 
 
 @contextmanager
-def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    before = vars(owner)[name]
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, before)
-
-
-@contextmanager
 def isolated(added: dict[str, tuple[Tensor, Any]]) -> Iterator[None]:
     """Parameters that the model puts in Pyro's store go to ``added``, with their constraints."""
     with _lock, ExitStack() as stack:
@@ -62,7 +54,7 @@ def isolated(added: dict[str, tuple[Tensor, Any]]) -> Iterator[None]:
         tables = params, names, limits = store._params, store._param_to_name, store._constraints
         saved = [dict(table) for table in tables]
         for change in _CHANGES:
-            stack.enter_context(_replaced(*change))
+            stack.enter_context(replaced(*change))
         try:
             for name in added.keys() - params.keys():
                 params[name], limits[name] = added[name]
@@ -80,7 +72,7 @@ def isolated(added: dict[str, tuple[Tensor, Any]]) -> Iterator[None]:
 def before_default(see: Callable[[Any], Any]) -> Iterator[None]:
     """Shows ``see`` each message that has passed all handlers, hidden ones too."""
     default = runtime.default_process_message
-    with _replaced(runtime, "default_process_message", lambda site: (see(site), default(site))):
+    with replaced(runtime, "default_process_message", lambda site: (see(site), default(site))):
         yield
 
 

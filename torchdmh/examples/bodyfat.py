@@ -8,6 +8,7 @@ its covariate removes the conflict.
 from __future__ import annotations
 
 import argparse
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -20,6 +21,7 @@ from .._errors import import_extra
 
 pyro = import_extra("pyro", "pyro")
 dist = pyro.distributions
+TOLERANCE = 0.02
 
 
 def load() -> tuple[list[str], Tensor, Tensor]:
@@ -44,18 +46,18 @@ def model(x: Tensor, y: Tensor, prior_scale: Tensor) -> None:
         pyro.sample("siri", dist.Normal(intercept + x @ beta, sigma), obs=y)
 
 
+def _named(names: list[str], sites: dict[str, Tensor]) -> dict[str, Tensor]:
+    coefficients = dict(zip(names, sites["beta"].unbind(1), strict=True))
+    return coefficients | {"intercept": sites["intercept"], "sigma": sites["sigma"]}
+
+
 def study(prior: str, **options: Any) -> dmh_pyro.SensitivityReport:
     """The report under one of the two priors, with a row for each named coefficient."""
     names, x, y = load()
-
-    def named(sites: dict[str, Tensor]) -> dict[str, Tensor]:
-        coefficients = dict(zip(names, sites["beta"].unbind(1), strict=True))
-        return coefficients | {"intercept": sites["intercept"], "sigma": sites["sigma"]}
-
     # Zero in the unconstrained space, as in the paper.
     init = {"beta": 0.0, "intercept": 0.0, "sigma": 1.0}
     return dmh_pyro.sensitivity(
-        model, (x, y, prior_scales(x, y)[prior]), f=named, init=init, **options
+        model, (x, y, prior_scales(x, y)[prior]), f=partial(_named, names), init=init, **options
     )
 
 
@@ -101,10 +103,28 @@ def exact(prior: str) -> dict[str, Tensor]:
     }
 
 
+def _show_causes(report: dmh_pyro.SensitivityReport) -> None:
+    print("\nUnder the original prior, the numbers that wrist rests on\n")
+    print(report.rank_hyperparameters("wrist", 4))
+    print(f"\nThe men that weight_kg rests on\n\n{report.rank_observations('weight_kg', 4)}\n")
+    mean, sd = report.mean["weight_kg"].value, report.sd["weight_kg"]
+    print(f"Its mean is {mean:.3f}, with a posterior s.d. of {sd:.3f}.")
+    print(f"Over new data it would vary by {report.robust_sd['weight_kg']:.3f}.")
+    if removal := report.fewest_to_drop("weight_kg"):
+        men, (refitted, error) = removal.indices["siri"].tolist(), removal.refitted
+        print(
+            f"Without men {men} it changes sign: {removal.predicted:.3f} to first order,", end=" "
+        )
+        print(f"and {refitted:.3f} ± {error:.3f} when sampled again.")
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--chains", type=int, default=256)
-    parser.add_argument("--steps", type=int, default=250, help="draws in each chain")
+    parser.add_argument(
+        "--tolerance", type=float, help=f"in posterior s.d.; by default {TOLERANCE}"
+    )
+    parser.add_argument("--chains", type=int)
+    parser.add_argument("--steps", type=int, help="draws in each chain, in place of a tolerance")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--figure", default="bodyfat.png", help="where to save the figure")
     options = parser.parse_args(argv)
@@ -118,11 +138,13 @@ def main(argv: list[str] | None = None) -> None:
             prior,
             num_chains=options.chains,
             num_steps=options.steps,
+            tolerance=options.tolerance or (None if options.steps else TOLERANCE),
             seed=options.seed,
             progress=True,
         )
-        print(f"\nThe {prior} prior\n\n{report.summary()}")
+        print(f"\nThe {prior} prior\n\n{report.summary()}\n\n{report}")
         reports.append(report)
+    _show_causes(reports[0])
     axes = reports[0].plot(reports[1], labels=["original prior", "adjusted prior"], sites=load()[0])
     axes[0].figure.savefig(options.figure, dpi=150)
     print(f"\nSaved the figure as {options.figure}")

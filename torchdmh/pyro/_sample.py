@@ -26,7 +26,9 @@ from ..proposals._parts import with_site_indices
 from ._model.batching import Batching
 from ._model.centring import Centring
 from ._model.discovery import discover
+from ._model.execution import Edit
 from ._model.model import PyroModel
+from ._model.predictive import predictive_sites
 from ._model.program import Program
 from ._model.records import Term
 from ._model.start import find_start, start_from
@@ -36,6 +38,7 @@ NUM_CHAINS, NUM_STEPS = 256, 250
 _CENTRING = "_centring"
 # Those of Pyro's MCMC, and of NumPyro's.
 _OTHER_NAMES = {"num_samples": "num_steps", "warmup_steps": "warmup", "num_warmup": "warmup"}
+_GUESSES = 2048
 _EDGE_DRAWS, _MOST_AT_AN_EDGE = 4096, 1e-3
 
 
@@ -119,14 +122,43 @@ class Posterior:
             settings = replace(settings, proposal=with_site_indices(settings.proposal, sites))
         return cls(program, batching, start, context, settings, seed, choices, sizing)
 
+    @classmethod
+    def like(cls, run: Run, edit: Edit) -> Posterior:
+        """The model of ``run``, to be sampled likewise. The edit must keep its draws possible."""
+        model, tape = cast(PyroModel, run.density.model), run.tape
+        model.batching.check_unchanged()
+        draws = tape.states[:, 1:, : tape.dim].transpose(0, 1)
+        guess = draws[spread(tape.steps, _GUESSES // tape.chains + 1, draws.device)].flatten(0, 1)
+        guess, program = model.written(guess)[0], model.batching.program.edited(edit)
+        choices = Choices(
+            run.verdict is not None and run.verdict.longest_time is not None, guess=guess
+        )
+        settings = replace(run.settings, thin=1) if choices.effort else run.settings
+        batching = Batching(program, guess[-1], run.density.context)
+        return cls(
+            program,
+            batching,
+            guess[-tape.chains :],
+            None,
+            settings,
+            choose_seed(tape.seed + 1),
+            choices,
+            None,
+        )
+
+    @property
+    def prior(self) -> list[Term]:
+        predictive = predictive_sites(self.batching)
+        return [x for x in self.program.terms if x.is_prior and not predictive.issuperset(x.sites)]
+
     def sample(
         self, prior: list[Term] | None = None, error_of: Callable[[Run], float] = error_of_means
     ) -> Chains:
-        """``prior`` is the terms to export as the prior; by default all that are.
+        """``prior`` is the terms to export as the prior; by default ``self.prior``.
 
         ``error_of`` gives what must be within the tolerance.
         """
-        names = [x.name for x in prior or self.program.terms if x.is_prior]
+        names = [term.name for term in prior or self.prior]
         with exact_mode(self.start.device):
             centring, start, choices = self._centring(), self.start, self.choices
             if centring is not None and not centring.is_written:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +10,6 @@ from torch import Tensor
 from .._chains import Chains
 from .._errors import check_choice, first_line
 from .._estimators.functional import Functional
-from .._estimators.guards.rarity import rare_states_matter
 from .._estimators.method import Method
 from .._run.run import Run
 from .._torch.modes import exact_mode
@@ -27,10 +25,8 @@ from ._tolerance import Tolerance
 _WORTH_TRYING, _CONTROL_COST = 2, 1e9
 
 
-def _chosen_priors(program: Program, prior_sites: Iterable[str] | None) -> list[Term]:
+def _chosen_priors(program: Program, prior_sites: Iterable[str]) -> list[Term]:
     priors = [term for term in program.terms if term.is_prior]
-    if prior_sites is None:
-        return priors
     given = {prior_sites} if isinstance(prior_sites, str) else set(prior_sites)
     # A reparametriser's own site stands for the one that it replaces.
     names = {getattr(program.records.get(name), "owner", None) or name for name in given}
@@ -81,11 +77,9 @@ class _Reporter:
         self.last: SensitivityReport | None = None
 
     def report(self, run: Run, *, plain: bool) -> SensitivityReport:
-        functional, method = Functional(run, self._f, 0), self._method
-        if method.estimator == "auto":
-            coupled = method.keep != "auto" or rare_states_matter(functional)
-            method = replace(method, estimator="combined" if coupled else "score")
-        return SensitivityReport(Chains(run), functional, method, plain=plain)
+        return SensitivityReport(
+            Chains(run), Functional(run, self._f, 0), self._method, plain=plain
+        )
 
     def error_of(self, run: Run) -> float:
         tolerance, is_first, self.last = (
@@ -134,8 +128,8 @@ def sensitivity(
     Args:
         f: Maps the dict of sites to a tensor, reported as ``"f"``, or to a dict. By default, every
             latent and deterministic site is reported.
-        prior_sites: The sites that make up "the prior"; by default all. In a hierarchical model,
-            name the top level.
+        prior_sites: The sites that make up "the prior"; by default all on which an observation
+            depends. In a hierarchical model, name the top level.
         estimator, keep, control: As in ``Chains.gradient``. The estimator ``"auto"`` is
             ``"score"``, unless ``keep`` is a number or a trial shows that rarely visited states
             matter: then it is ``"combined"``.
@@ -150,7 +144,7 @@ def sensitivity(
         )
     options |= {"tolerance": tolerance, "draws": draws}
     posterior = Posterior.of(model, args, kwargs, num_chains, num_steps, init, factors, **options)
-    prior = _chosen_priors(posterior.program, prior_sites)
+    prior = None if prior_sites is None else _chosen_priors(posterior.program, prior_sites)
     with exact_mode(posterior.start.device):
         _check_scalable(posterior.program, posterior.start[0])
         reporter = _Reporter(f, method, posterior.tolerance)

@@ -37,7 +37,7 @@ class Batching:
     def of(self, key: str) -> Vectorised:
         """For one of ``Program.outputs``."""
         if "log_prob" not in self._found:
-            keys = ["log_prob", "values", "pointwise", "parts", "frames"]
+            keys = ["log_prob", "values", "pointwise", "parts", "frames", "links"]
             whole = self.vectorised(self.program.outputs, keys)
             # What stands in the way may lie in a density that only the powers need.
             if not whole.is_recorded:
@@ -47,6 +47,14 @@ class Batching:
             main = self._found["log_prob"]
             self._found[key] = main if main.cause else self.vectorised(self.program.outputs, [key])
         return self._found[key]
+
+    def check_unchanged(self) -> None:
+        """Before the model is run again, long after it was recorded."""
+        if (main := self.of("log_prob")).is_recorded and not main.is_unchanged():
+            raise RuntimeError(
+                "The model no longer gives the density that it was sampled with. Were its data "
+                "changed, or a variable that it uses rebound? Restore them, or sample again."
+            )
 
     def __call__(self, key: str, states: Tensor, *context: Any, frozen: bool = False) -> Any:
         return self.of(key).batched(key, frozen=frozen)(states, *tensors_in(context))

@@ -63,6 +63,28 @@ class Enumeration:
             if any(size > 1 and symbols.get(-back) in self._dims for back, size in sizes):
                 self.packed[key] = packed.pack(log_prob.clamp(min=_IMPOSSIBLE), symbols)
 
+    def _summed(self, key: Key) -> set[str]:
+        return set(dims_of(self.packed[key])) & self._dims
+
+    def linked(self, key: Key) -> list[Key]:
+        """The other log densities that discrete latents tie to this one, however indirectly."""
+        dims, found = set[str](), [key]
+        while (more := set().union(*map(self._summed, found))) != dims:
+            dims, found = more, [x for x in self.packed if self._summed(x) & more]
+        return [x for x in found if x != key]
+
+    def conditional(self, key: Key) -> Tensor:
+        """One log density given the ``linked`` ones, which are in the same plates, by entry."""
+        others = self.linked(key)
+        dims = set().union(*map(self._summed, others))
+        joint, before = (
+            _Ring().sumproduct([self.packed[x] for x in keys], dims)
+            for keys in ([key, *others], others)
+        )
+        return packed.unpack(
+            _add([joint, with_dims(-before, dims_of(before))]), self._trace.symbol_to_dim
+        )
+
     def marginal(self, keys: Iterable[Key]) -> Tensor:
         """The sum of these log densities, with the discrete latents summed out."""
         tree: OrderedDict[frozenset[str], list[Any]] = OrderedDict()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +22,17 @@ from .sites import Site
 
 # From a continuous latent and its transform to its unconstrained value.
 Chooser = Callable[[Site, Transform], Tensor]
+
+
+class Edit:
+    """A change to a model's sites, as they were written. This one makes none."""
+
+    def __call__(self, site: Site) -> None:
+        pass
+
+    def running(self) -> AbstractContextManager[None]:
+        """Holds while the model runs."""
+        return nullcontext()
 
 
 @dataclass
@@ -65,13 +77,19 @@ class Discrete:
 class _Spy(Messenger):
     """A reparametriser shows each site to Pyro's initialisers before it changes it."""
 
-    def __init__(self, given: Mapping[str, Tensor]) -> None:
+    def __init__(self, given: Mapping[str, Tensor], edit: Edit) -> None:
         super().__init__()
         self.open: dict[str, Site] = {}
-        self._given = given
+        self._given, self._edit = given, edit
+
+    def prepare(self, site: Site) -> None:
+        sites.normalise(site)
+        # A reparametriser's own sites are made from the one that it replaces.
+        if not self.open:
+            self._edit(site)
 
     def _pyro_sample(self, site: Site) -> None:
-        sites.normalise(site)
+        self.prepare(site)
         if site["name"] in self._given and site["value"] is None:
             site["value"] = self._given[site["name"]]
         self.open.setdefault(site["name"], dict(site))
@@ -81,11 +99,16 @@ class Execution(Messenger):
     """``given`` holds constrained values, which go ahead of ``choose``."""
 
     def __init__(
-        self, choose: Chooser, discrete: Discrete, checks: Checks, given: Mapping[str, Tensor]
+        self,
+        choose: Chooser,
+        discrete: Discrete,
+        checks: Checks,
+        given: Mapping[str, Tensor],
+        edit: Edit,
     ) -> None:
         super().__init__()
         self._choose, self._discrete, self._given = choose, discrete, given
-        self.checks, self._spy = checks, _Spy(given)
+        self.checks, self._spy = checks, _Spy(given, edit)
         self.visits: dict[str, Visit] = {}
 
     def run(self, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Execution:
@@ -108,7 +131,7 @@ class Execution(Messenger):
     def _pyro_sample(self, site: Site) -> None:
         if site_is_subsample(site):
             return
-        sites.normalise(site)
+        self._spy.prepare(site)
         name, written = site["name"], self._spy.open.pop(site["name"], None)
         written = None if written is None or written["fn"] is site["fn"] else written
         # A distribution is made just before its site, so its failures belong there.

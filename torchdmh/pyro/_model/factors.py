@@ -57,6 +57,14 @@ class Factors:
         on_axes = any(visit.site["infer"].get("enumerate") for visit in self.run.visits.values())
         return Enumeration(self.run.trace, self.log_probs) if on_axes else None
 
+    def links(self, keys: Iterable[Key]) -> dict[str, dict[str, Tensor]]:
+        visits = self.run.visits
+        latent = (k for k, x in visits.items() if not (x.written or x.site)["is_observed"])
+        return {
+            "values": {name: visits[name].site["value"] for name in latent},
+            "densities": {key[0]: self.log_probs[key] for key in keys if key in self.log_probs},
+        }
+
     def sum(self, keys: Iterable[Key]) -> Any:
         """With the discrete latents that lie along axes summed out."""
         keys, enumeration = [key for key in keys if key in self.log_probs], self.enumeration

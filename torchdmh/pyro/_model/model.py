@@ -24,14 +24,14 @@ class PyroModel(Model):
         self.log_prob, self.decode = self._log_prob, partial(self.output, "values")
         self.labels = self.batching.program.labels
 
-    def _written(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+    def written(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
         return (z, None) if self.centring is None else self.centring.to_written(z)
 
     def output(self, key: str, z: Tensor, *context: Any, frozen: bool = False) -> Any:
-        return self.batching(key, self._written(z)[0], *context, frozen=frozen)
+        return self.batching(key, self.written(z)[0], *context, frozen=frozen)
 
     def _log_prob(self, z: Tensor, *context: Any, frozen: bool = False) -> Tensor:
-        x, log_jacobian = self._written(z)
+        x, log_jacobian = self.written(z)
         log_prob = self.batching("log_prob", x, *context, frozen=frozen)
         return log_prob if log_jacobian is None else log_prob + log_jacobian
 
@@ -58,4 +58,4 @@ class PyroModel(Model):
     def recentred(self, z: Tensor, draws: float) -> tuple[Model, Callable[[Tensor], Tensor]] | None:
         if (better := self.centring and self.centring.improved(z, draws)) is None:
             return None
-        return replace(self, centring=better), lambda z: better.to_sampled(self._written(z)[0])
+        return replace(self, centring=better), lambda z: better.to_sampled(self.written(z)[0])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from operator import add
 from typing import Any
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._target.layout import Layout
 from ..._torch.distributions import Failure
 from .enumeration import Key, sum_over
-from .execution import Chooser, Discrete, Execution
+from .execution import Chooser, Discrete, Edit, Execution
 from .factors import Factors, site_log_prob
 from .frames import frame_at, uncentred
 from .records import Place, Record, Role, Runner, Term
@@ -78,6 +78,9 @@ class Program:
         return [
             (name, self.records[name].reparametrised or self.records[name].padded) for name in names
         ]
+
+    def edited(self, edit: Edit) -> Program:
+        return replace(self, runner=replace(self.runner, edit=edit))
 
     def placed(
         self, state: Tensor, change: Callable[[Site, Tensor], Tensor] | None = None
@@ -158,12 +161,13 @@ class Program:
         - ``log_prob``.
         - ``pointwise``: each term's log density, by data point where it has them.
         - ``parts``, ``(terms,)``: each term's log density.
+        - ``links``: for each branch and by site, its log density and any latent value.
         - ``values``: the constrained latents, and the deterministic and reparametrised sites.
         - ``frames``, ``(2, dim)``: the latents' locations and log scales.
         - ``rounded``, ``(latents,)``: where a value has lost the state, at its support's edge.
         """
         by_term = "pointwise" in wanted or "parts" in wanted
-        keys = self.joint_keys if by_term or "log_prob" in wanted else []
+        keys = self.joint_keys if by_term or {"log_prob", "links"} & {*wanted} else []
         keys += self.term_keys(name for term in self.terms for name in term.sites) * by_term
         branches = self.factors(state, context, list(dict.fromkeys(keys)))
         visits: Any = branches[0].run.visits
@@ -180,6 +184,7 @@ class Program:
             "log_prob": log_prob,
             "pointwise": lambda: pointwise,
             "parts": lambda: torch.stack([x.sum() for x in pointwise.values()]),
+            "links": lambda: [factors.links(self.joint_keys) for factors in branches],
             "values": lambda: {
                 k: visits[k].site["value"] for k, x in self.records.items() if x.reported
             },

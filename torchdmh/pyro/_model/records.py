@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._torch.distributions import Checks, Rule
 from ..._torch.pyro import isolated
-from .execution import Chooser, Discrete, Execution
+from .execution import Chooser, Discrete, Edit, Execution
 
 
 class Role(Enum):
@@ -86,6 +86,7 @@ class Runner:
     exempt: frozenset[Rule] = frozenset()
     # Those that the model adds to Pyro's store are kept here between its runs instead.
     parameters: dict[str, tuple[Tensor, Any]] = field(default_factory=dict)
+    edit: Edit = field(default_factory=Edit)
 
     @contextmanager
     def __call__(
@@ -99,5 +100,7 @@ class Runner:
     ) -> Iterator[Execution]:
         """A finished run. Its log densities must be taken inside the block."""
         with isolated(self.parameters), Checks(self.exempt, diagnose=diagnose) as checks:
-            execution = Execution(choose, discrete, checks, given or {})
-            yield execution.run(self.model, *self.args, *context, **self.kwargs)
+            execution = Execution(choose, discrete, checks, given or {}, self.edit)
+            with self.edit.running():
+                execution.run(self.model, *self.args, *context, **self.kwargs)
+            yield execution

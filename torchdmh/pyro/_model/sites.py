@@ -38,6 +38,12 @@ def is_missing(name: str, earlier: Container[str]) -> bool:
     return name.endswith(_MISSING) and name.removesuffix(_MISSING) + _SEEN in earlier
 
 
+def as_written(name: str, known: Container[str]) -> str:
+    """The user's name for either of the two sites that ``obs_mask`` makes of one."""
+    base = name.removesuffix(_MISSING).removesuffix(_SEEN)
+    return base if base + _SEEN in known and base + _MISSING in known else name
+
+
 def plates(site: Site) -> list[Any]:
     return [frame for frame in site["cond_indep_stack"] if frame.vectorized]
 

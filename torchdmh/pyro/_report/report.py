@@ -2,48 +2,53 @@
 
 from __future__ import annotations
 
-import numbers
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._chains import Chains
-from ..._errors import check_choice
-from ..._estimators.covariance import score_parts
+from ..._errors import warn
+from ..._estimators.covariance import covariance
 from ..._estimators.functional import Functional
 from ..._estimators.gradient import Estimate, estimate_mean
-from ..._estimators.method import Method
-from ..._estimators.quantiles import Quantiles, check_probabilities, quantile_derivatives
-from ..._estimators.scores import Scores
+from ..._run.run import Run
 from ..._storage.pyro import read_report, write_report
-from ..._summary import convergence
 from ..._table import Table
-from ..._target.layout import Layout
 from ..._torch.modes import exact_mode
-from .._tolerance import worst
-from .powers import POWERS, of_powers, of_terms
+from .hyperparameters import Hyperparameters
+from .influence import Removal, Weights, is_present, jackknife, most_influential
+from .lookup import Lookup
+from .ranking import Ranking
+from .scaling import PowerScaling
+from .text import lines
 
-# In posterior standard deviations for each doubling of the power.
-_THRESHOLD = 0.2
-_STANDARD_ERRORS = 2
-
-
-class ByTerm(dict[str, dict[str, Estimate]]):
-    aliases: dict[str, str]
-
-    def __missing__(self, name: str) -> dict[str, Estimate]:
-        return self[self.aliases[name]]
+_LOST = "That needs f, which could not be saved with this report. Give it again, as report.of(f)."
+_EFFECT = "effect: of {} on that mean, in posterior standard deviations, to first order."
 
 
-def _column(estimate: Estimate, index: int) -> Estimate:
-    return Estimate(estimate.value[:, index], estimate.stderr[:, index])
+class _Causes:
+    """What the reports of one run share."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    @cached_property
+    def hyperparameters(self) -> Hyperparameters:
+        return Hyperparameters(self._run)
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights(self._run)
 
 
-class SensitivityReport:
+class SensitivityReport(PowerScaling):
     """Posterior means and their derivatives in log2 of a power, each a dict by site.
+
+    The derivatives in hyperparameters and observations are worked out on first use, and kept.
 
     Attributes:
         mean, prior, likelihood: ``Estimate``s of the means and of their two derivatives.
@@ -52,67 +57,6 @@ class SensitivityReport:
         chains: The run behind it all.
     """
 
-    def __init__(
-        self, chains: Chains, functional: Functional, method: Method, *, plain: bool = False
-    ) -> None:
-        self.chains, self._functional, self._method = chains, functional, method
-        self._mean, self._sd = estimate_mean(functional)
-        self._powers = self._derivatives(of_powers(chains._run.density), plain=plain)
-        self.control = (
-            "none, since more draws were the cheaper way to the tolerance"
-            if plain
-            else chains._run.control
-        )
-        self._publish()
-        # Only a recording is sure to be the same later.
-        if not self._model.batching.of("parts").is_recorded:
-            self._terms = self._derivatives(of_terms(chains._run.density))
-
-    def _derivatives(self, scores: Scores, *, plain: bool = False) -> list[Estimate]:
-        """Of the means, and of the standard deviations."""
-        functional, sd = self._functional, self._sd.where(self._sd > 0, 1)
-        squares = lambda values: ((values - self._mean.value) / sd).square()
-        with exact_mode(sd.device):
-            both = functional.then(lambda x: torch.cat([x, squares(x) * sd / 2], 1))
-            method = replace(self._method_now, control=None) if plain else self._method_now
-            means, spreads = score_parts(both, scores, method).split(len(sd))
-            plugged = (
-                (-spreads.total / 2, functional.then(squares)),
-                (-means.total / sd[:, None], functional),
-            )
-            return [means.estimate(), spreads.estimate(*plugged)]
-
-    @property
-    def _method_now(self) -> Method:
-        """Alternatives need ``f`` itself, which may not have survived a pickle."""
-        return self._method if self._functional.has_f else replace(self._method, estimator="score")
-
-    @cached_property
-    def _terms(self) -> list[Estimate]:
-        return self._derivatives(of_terms(self.chains._run.density))
-
-    def _errors(self) -> list[float]:
-        """The worst of the means', and of each of their derivatives'."""
-        return [worst(x.stderr, self._sd) for x in (self._mean, self._prior, self._likelihood)]
-
-    def _publish(self) -> None:
-        layout = self._functional.layout
-        self._layout = Layout(layout.keys or ("f",), layout.shapes)
-        self.sd = self._by_name(self._sd)
-        found = self._mean, self._prior, self._likelihood
-        self.mean, self.prior, self.likelihood = map(self._estimates, found)
-
-    @cached_property
-    def by_site(self) -> dict[str, dict[str, Estimate]]:
-        """``by_site[scaled][site]``: the derivative in the power of ``scaled`` alone."""
-        program, means = self._model.batching.program, self._terms[0]
-        found = ByTerm(
-            {x.name: self._estimates(_column(means, n)) for n, x in enumerate(program.terms)}
-        )
-        # A reparametriser's own sites stand for those that they replace.
-        found.aliases = {name: x.owner for name, x in program.records.items() if x.owner}
-        return found
-
     def __getstate__(self) -> dict[str, Any]:
         return write_report({**vars(self), "_terms": self._terms})
 
@@ -120,135 +64,154 @@ class SensitivityReport:
         vars(self).update(read_report(state))
         self._publish()
 
-    @property
-    def _model(self) -> Any:
-        return self.chains._run.density.model
+    @cached_property
+    def _causes(self) -> _Causes:
+        return _Causes(self.chains._run)
 
-    @property
-    def _prior(self) -> Estimate:
-        return _column(self._powers[0], 0)
+    def of(self, f: Callable[[dict[str, Tensor]], Any] | None) -> SensitivityReport:
+        """The report of another quantity, from the same run. ``f`` is as in ``sensitivity``."""
+        run, method = self.chains._run, replace(self._method, estimator=self._estimator)
+        with exact_mode(self._sd.device):
+            report = SensitivityReport(self.chains, Functional(run, f, 0), method)
+        report._causes = self._causes
+        return report
 
-    @property
-    def _likelihood(self) -> Estimate:
-        return _column(self._powers[0], 1)
+    # ---- Hyperparameters and observations ----
 
-    def _by_name(self, flat: Tensor) -> dict[str, Tensor]:
-        return self._layout.unflatten(flat.to(self._functional.dtype).contiguous())
+    @contextmanager
+    def _covariances(self) -> Iterator[int | str | None]:
+        """Gives the control variates for them."""
+        if (self._estimator, self._method.estimator, self._method.keep) == (
+            "auto",
+            "combined",
+            "auto",
+        ):
+            warn(
+                "Rarely visited states matter to this quantity. Its derivatives in hyperparameters "
+                "and observations rest on the draws alone, so they may miss those: take more draws."
+            )
+        with exact_mode(self._sd.device):
+            yield self._method.control
 
-    def _estimates(self, flat: Estimate) -> dict[str, Estimate]:
-        values, errors = map(self._by_name, flat)
-        return {name: Estimate(values[name], errors[name]) for name in values}
+    @cached_property
+    def _of_arguments(self) -> dict[str, Estimate]:
+        with self._covariances() as control:
+            return self._causes.hyperparameters.derivatives(self._functional, control)
 
-    def __repr__(self) -> str:
-        doubt = self.chains._run.doubt
-        finding = f"conflicts={self.conflicts}" if doubt is None else f"unreliable: {doubt}"
-        return f"SensitivityReport(sites={list(self.mean)}, {finding})"
+    @cached_property
+    def _of_weights(self) -> Estimate:
+        """``(outputs, observations)``."""
+        with self._covariances() as control:
+            self._causes.weights.require()
+            return covariance(self._functional, self._causes.weights.scores, control)
 
-    def derivative(self, quantity: str | float, power: str = "prior") -> dict[str, Estimate]:
-        """By site, the derivative of ``quantity`` in log2 of a power, from the same run.
+    def _by_output(self, found: Estimate) -> dict[str, Estimate]:
+        """From ``(outputs, *cause)`` to ``(*site, *cause)``."""
+        layout, parts = (
+            self._layout,
+            (x.to(self._functional.dtype).split(self._layout.sizes) for x in found),
+        )
+        return {
+            name: Estimate(*(x.reshape(shape + x.shape[1:]) for x in pair))
+            for name, shape, *pair in zip(layout.keys or (), layout.shapes, *parts, strict=True)
+        }
 
-        Args:
-            quantity: ``"mean"``, ``"sd"``, or a probability, which means that quantile.
-            power: ``"prior"``, ``"likelihood"``, or a key of ``by_site``.
+    @cached_property
+    def hyperparameters(self) -> dict[str, dict[str, Estimate]]:
+        """``["site.argument"][site]``: a mean's derivative in a constant, by entry of both."""
+        found = {name: self._by_output(x) for name, x in self._of_arguments.items()}
+        every = () if self._functional.has_f else self._causes.hyperparameters.arguments
+        faults = {x.name: f"The hyperparameter {x.name!r} moves a site. {_LOST}" for x in every}
+        return Lookup("hyperparameter", found, faults=faults)
+
+    @cached_property
+    def influence(self) -> dict[str, dict[str, Estimate]]:
+        """``[observed][site]``: the mean's derivative in each one's weight, ``(*site, *batch)``."""
+        with exact_mode(self._sd.device):
+            weights = self._causes.weights
+        if not len(weights):
+            return Lookup("observed site", {}, faults=weights.faults)
+        values, errors = map(weights.by_site, self._of_weights)
+        return values.map(lambda name, value: self._by_output(Estimate(value, errors[name])))
+
+    @cached_property
+    def robust_sd(self) -> dict[str, Tensor]:
+        """How far each mean would vary over new data, if the observations are independent."""
+        influence = self._of_weights
+        self._causes.weights.require(every=True)
+        if is_present(influence).sum() < 2 and self._sd.any():
+            raise ValueError(
+                f"robust_sd needs several observations, but {list(self.influence)} has one."
+            )
+        return self._by_name(jackknife(influence))
+
+    def _rows(self, label: str | None) -> list[int]:
+        """That of a label, as in ``summary``; by default all."""
+        rows = Lookup("label", {name: [row] for row, name in enumerate(self._layout.labels())})
+        return list(range(len(rows))) if label is None else rows[label]
+
+    def fewest_to_drop(self, label: str, to: float = 0.0) -> Removal | None:
+        """The fewest observations whose removal takes a mean across ``to``, if any set does.
+
+        They are chosen to first order, which can be well off. So the model is sampled again.
         """
-        names = [*POWERS, *(term.name for term in self._model.batching.program.terms)]
-        check_choice("power", power, names)
-        term = names.index(power) - len(POWERS)
-        if isinstance(quantity, str):
-            check_choice("quantity", quantity, ("mean", "sd"))
-            found = (self._powers if term < 0 else self._terms)[quantity == "sd"]
-            return self._estimates(_column(found, term))
-        if not isinstance(quantity, numbers.Real) and torch.as_tensor(quantity).dim():
-            raise ValueError(f"quantity must be 'mean', 'sd' or one probability, not {quantity!r}.")
-        return self._estimates(
-            self._of_quantiles(check_probabilities("quantity", quantity)[None], term)[1]
+        (row,), to = self._rows(str(label)), float(to)
+        if not math.isfinite(to):
+            raise ValueError(f"to must be a finite number, but it is {to}.")
+        mean, influence, weights = self._mean.value[row], self._of_weights, self._causes.weights
+        if (order := most_influential(influence.value[row], mean - to)) is None:
+            return None
+        if len(order) == is_present(influence).sum() and not weights.faults:
+            raise ValueError(
+                f"Taking {label} across {to:g} would drop all of {list(self.influence)}, and "
+                "leave no data."
+            )
+        if not self._functional.has_f:
+            raise ValueError(f"{label} cannot be refitted. {_LOST}")
+        with exact_mode(self._sd.device):
+            refitted = estimate_mean(
+                Functional(weights.sample_without(order), self._functional._f, 0)
+            )[0]
+        predicted, dtype = mean - influence.value[row, order].sum(), self._functional.dtype
+        return Removal(
+            weights.indices(order),
+            predicted.to(dtype),
+            Estimate(*(x[row].to(dtype) for x in refitted)),
         )
 
-    def _of_quantiles(self, q: Tensor, term: int) -> tuple[Tensor, Estimate]:
-        """The ``(q, outputs)`` quantiles, and flat derivatives. Terms -2 and -1 are the powers."""
-        density = self.chains._run.density
-        scores = of_powers(density) if term < 0 else of_terms(density, term, 1)
-        parts = lambda of: score_parts(of, scores, self._method_now)
+    def _ranking(self, effects: Estimate, label: str | None) -> Ranking:
+        rows, labels = self._rows(label), self._layout.labels()
+        return Ranking.of(
+            Estimate(*(x[rows] for x in effects)), self._sd[rows], [labels[x] for x in rows]
+        )
+
+    def _observations(self, label: str | None) -> Ranking:
+        value, stderr = self._of_weights
+        return self._ranking(Estimate(-value, stderr), label)
+
+    def rank_hyperparameters(self, label: str | None = None, count: int = 10) -> Table:
+        """Those that move some mean most, or the mean that has this ``label``."""
         with exact_mode(self._sd.device):
-            value, found = quantile_derivatives(self._functional, q.to(self._sd.device), parts)
-        return value, _column(found, min(term, 0))
+            effects, entries = self._causes.hyperparameters.effects(self._of_arguments, self._sd)
+        notes = [_EFFECT.format("that change")]
+        return self._ranking(effects, label).table(count, entries.__getitem__, self._doubts + notes)
 
-    def _flags(self) -> list[str]:
-        if self.chains._run.doubt is not None:
-            return [""] * self._layout.size
+    def rank_observations(self, label: str | None = None, count: int = 10) -> Table:
+        """Those that move some mean most, or the mean that has this ``label``."""
+        ranking, weights = self._observations(label), self._causes.weights
+        notes = [_EFFECT.format("leaving it out")]
+        notes += weights.faults.values()
+        return ranking.table(count, lambda index: (weights.label(index), {}), self._doubts + notes)
 
-        def exceeds(estimate: Estimate) -> Tensor:
-            least = estimate.value.abs() - _STANDARD_ERRORS * estimate.stderr
-            return (least > _THRESHOLD * self._sd) & (self._sd > 0)
-
-        opposed = self._prior.value * self._likelihood.value < 0
-        conflict = exceeds(self._prior) & exceeds(self._likelihood) & opposed
-        strong = exceeds(self._prior) | exceeds(_column(self._powers[1], 0))
-        levels = (strong.long() + conflict).tolist()
-        return [("", "strong prior", "conflict")[level] for level in levels]
+    # ---- Reading it ----
 
     @property
-    def conflicts(self) -> list[str]:
-        """The labels, such as ``"beta[2]"``, that show a likely prior-data conflict."""
-        flags = zip(self._layout.labels(), self._flags(), strict=True)
-        return [label for label, flag in flags if flag == "conflict"]
+    def _doubts(self) -> list[str]:
+        doubt = self.chains._run.doubt
+        return [] if doubt is None else [f"This is unreliable. {doubt}"]
 
-    def summary(self) -> Table:
-        """A table with a row for each coordinate. Needs the extra ``arviz``."""
-        numbers = {
-            "mean": self._mean.value,
-            "sd": self._sd,
-            "prior": self._prior.value,
-            "prior_se": self._prior.stderr,
-            "prior/sd": self._prior.value / self._sd,
-            "likelihood": self._likelihood.value,
-            "likelihood_se": self._likelihood.stderr,
-            "likelihood/sd": self._likelihood.value / self._sd,
-            "spread": self._powers[1].value[:, 0] / self._sd,
-        }
-        columns: dict[str, Any] = {name: column.tolist() for name, column in numbers.items()}
-        columns |= convergence(self._draws(), "ess_bulk", "r_hat") | {"flag": self._flags()}
-        notes = [
-            "prior, likelihood: the mean's derivative in log2 of that part's power. spread: that "
-            "of log sd, for the prior.",
-            f"conflict: both exceed {_THRESHOLD} sd by {_STANDARD_ERRORS} standard errors, with "
-            "opposite signs. strong prior: the prior's does without that, or the spread does.",
-            f"Control variates: {self.control}",
-        ]
-        if (doubt := self.chains._run.doubt) is not None:
-            notes.insert(0, f"Unreliable, so nothing is flagged. {doubt}")
-        return Table(self._layout.labels(), columns, notes)
+    def __str__(self) -> str:
+        return "\n".join(lines(self))
 
-    def to_arviz(self) -> Any:
-        """The draws, with the ``log_prior`` and ``log_likelihood`` that this report scaled."""
-        return self.chains.to_arviz()
-
-    def plot(self, other: SensitivityReport | None = None, **options: Any) -> Any:
-        """Means and prior sensitivities, beside ``other``'s if given. See ``plot.sensitivity``."""
-        from ...plot import sensitivity
-
-        return sensitivity(*([self] if other is None else [self, other]), **options)
-
-    def _by_label(self, rows: Tensor, sites: list[str] | None) -> dict[str, Any]:
-        unknown = set(sites or ()) - set(self.mean)
-        if unknown:
-            raise ValueError(f"sites has {sorted(unknown)}, but the report has {list(self.mean)}.")
-        sizes = zip(self.mean, self._layout.sizes, strict=True)
-        owners = [name for name, size in sizes for _ in range(size)]
-        labelled = zip(owners, self._layout.labels(), rows.tolist(), strict=True)
-        return {label: row for owner, label, row in labelled if sites is None or owner in sites}
-
-    def _columns(self, power: str, sites: list[str] | None) -> dict[str, list[float]]:
-        """By label: the mean, the ends of its 95% interval, a derivative and its error."""
-        ends = Quantiles.of(self._functional, self._sd.new_tensor([0.025, 0.975])).value
-        derivative = self._prior if power == "prior" else self._likelihood
-        return self._by_label(torch.stack([self._mean.value, *ends, *derivative], 1), sites)
-
-    def _intervals(self, q: list[float], power: str, sites: list[str] | None) -> dict[str, Any]:
-        """By label, for each of ``q``: the quantile, its derivative and that one's error."""
-        value, found = self._of_quantiles(self._sd.new_tensor(q), POWERS.index(power) - len(POWERS))
-        slopes = (part.reshape(value.shape) for part in found)
-        return self._by_label(torch.stack([value, *slopes], 2).transpose(0, 1), sites)
-
-    def _draws(self) -> Tensor:
-        return self._functional.values[self._functional.windows.index]
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
