@@ -85,6 +85,7 @@ class Run:
     tuning: Tuning | None = None
     meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
     control: str = "none, since no gradient has been taken"  # in the last one
+    is_smooth: bool = False  # whether the density has passed the checks of control variates
 
     def __post_init__(self) -> None:
         self._draws_version, self._context_versions = (

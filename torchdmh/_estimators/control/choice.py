@@ -45,7 +45,7 @@ _QUIET, _LEAST_KEEP_SCALE = 0.01, 1 / 8
 # Counted nanoseconds, and passes of the density for each row.
 _PER_TRIAL, _PER_FIT_PRODUCT, _PER_STEP_ELEMENT = 600_000, 0.06, 12
 _PASSES_FOR_SLOPES, _ALTERNATIVES_PER_STEP, _CALLS_IN_GUARDS = 10, 3, 150
-_FEW_SCORES, _GROUPS_IN_FOLD = 3, 32
+_FEW_SCORES, _GROUPS_IN_FOLD = 8, 32
 
 
 class _Trial(NamedTuple):
@@ -104,6 +104,10 @@ def _plain_cost(functional: Functional, method: Method) -> float:
     return total + alternatives * tape.outcome.numel() * per_row
 
 
+def _are_many(scores: Scores | None) -> bool:
+    return scores is not None and scores.count > _FEW_SCORES
+
+
 class _Costs:
     """In counted nanoseconds. ``outputs`` is how many fields will be fitted."""
 
@@ -146,8 +150,10 @@ class _Costs:
         return passes * self._density.row + _PER_FIT_PRODUCT * products / self._density.factor
 
     def controlled(self, degree: Degree) -> float:
-        folds, size = self._folds, fit_size(degree.features(self._dim))
-        slopes = folds.run.tape.chains * folds.per_chain + folds.count * size
+        folds, sparse = self._folds, _are_many(self._scores)
+        size = fit_size(degree.features(self._dim), sparse=sparse)
+        slopes = folds.count * size
+        slopes += slopes if sparse else folds.run.tape.chains * folds.per_chain
         return (
             self.plain
             + self._evaluations * row_cost(self._functional, degree, self._outputs)
@@ -236,7 +242,7 @@ def _choose(
         return fault
     if automatic and not scores and _adds_more_noise(functional, trial):
         return "in a trial they added more noise than they removed"
-    return Control(functional, folds, trial.regression.basis.degree, trial.keep_scale)
+    return Control(functional, folds, trial.regression.basis.degree, trial.keep_scale, sparse=_are_many(scores))
 
 
 def choose_control(

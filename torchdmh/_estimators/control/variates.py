@@ -25,13 +25,13 @@ from .folds import Draws, Folds
 from .residual import Residual
 
 # The fit's own noise adds about the reciprocal of the first to the residual's variance.
-_DRAWS_PER_FEATURE, _SPARE_DRAWS = 24, 512
+_DRAWS_PER_FEATURE, _SPARSE_PER_FEATURE, _SPARE_DRAWS = 24, 4, 512
 _MOST_NUMBERS, _FEWEST_PER_FEATURE = 1 << 21, 8
 _GRAPHS_IN_SLOPES, _MOST_ROWS = 3, 2048
 
 
-def fit_size(features: int) -> int:
-    wanted = _DRAWS_PER_FEATURE * features + _SPARE_DRAWS
+def fit_size(features: int, *, sparse: bool) -> int:
+    wanted = (_SPARSE_PER_FEATURE if sparse else _DRAWS_PER_FEATURE) * features + _SPARE_DRAWS
     return min(wanted, max(_MOST_NUMBERS // features, _FEWEST_PER_FEATURE * features))
 
 
@@ -60,19 +60,19 @@ class _Block(NamedTuple):
 
 
 class Control:
-    """``keep_scale`` is the share of the usual alternatives that so quiet a residual needs."""
+    """``keep_scale`` is the share of the usual alternatives that so quiet a residual needs.
+
+    A ``sparse`` one takes the added term from few draws, for when each has many slopes.
+    """
 
     def __init__(
-        self, functional: Functional, folds: Folds, degree: Degree, keep_scale: float
+        self, functional: Functional, folds: Folds, degree: Degree, keep_scale: float, *, sparse: bool
     ) -> None:
-        self._functional, self._folds, self.degree, self.keep_scale = (
-            functional,
-            folds,
-            degree,
-            keep_scale,
-        )
-        size = fit_size(degree.features(functional.run.tape.dim))
-        self._own = [folds.draws(fold) for fold in range(folds.count)]
+        self._functional, self._folds = functional, folds
+        self.degree, self.keep_scale = degree, keep_scale
+        size = fit_size(degree.features(functional.run.tape.dim), sparse=sparse)
+        self._own = [folds.draws(fold, size if sparse else None) for fold in range(folds.count)]
+        self._per_chain = sum(map(len, self._own)) / functional.run.tape.chains
         self._sources = [folds.draws(folds.source(fold), size) for fold in range(folds.count)]
         # For each fold in turn: its own draws, and then those that its fields are fitted on.
         parts = [x for pair in zip(self._own, self._sources, strict=True) for x in pair]
@@ -117,7 +117,7 @@ class Control:
         for fold, (begin, middle, end) in enumerate(self._places):
             own, regression = self._own[fold], self._regressions[fold]
             for output in directions.any(0).nonzero()[:, 0].tolist():
-                weight = directions[own.chain, output] / self._folds.per_chain
+                weight = directions[own.chain, output] / self._per_chain
                 borrowed = self._borrowed(fold, own, weight, [len(own)]).T
                 cotangent[begin:middle] -= weight[:, None] * fields[fold].at(own.position, output)
                 cotangent[middle:end] += borrowed * fields[fold].at(
@@ -197,4 +197,4 @@ class Control:
         # The spaced draws do not fall evenly on the groups, which is no noise in the sum.
         own = torch.cat([group[begin:middle] for begin, middle, _ in self._places])
         excess = own.bincount(minlength=len(groups)).double() / len(own) - groups.shares
-        return (out - excess.view(-1, 1, 1) * out.sum(0)) / self._folds.per_chain
+        return (out - excess.view(-1, 1, 1) * out.sum(0)) / self._per_chain

@@ -113,8 +113,10 @@ def _confined(folds: Folds) -> str | None:
 def broken_identity(folds: Folds, *, coupled: bool, parameters: bool) -> str | None:
     """The costlier checks. ``parameters`` is whether the density's own are differentiated."""
     run = folds.run
-    if fault := _operations(folds, parameters) or _values_against_slopes(run, parameters):
-        return fault
+    if parameters or not run.is_smooth:
+        if fault := _operations(folds, parameters) or _values_against_slopes(run, parameters):
+            return fault
+        run.is_smooth = True
     if coupled and unvisited_states_matter(run):
         return "a parameter acts on rare states, which only the plain coupled estimator sees"
     return _confined(folds) if "unknown" in run.density.axes.kinds else None

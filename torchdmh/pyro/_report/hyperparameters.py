@@ -29,7 +29,7 @@ from .._model import sites
 from .._model.arguments import Argument, Shifting, constant_arguments
 from .._model.model import PyroModel
 
-_TRIAL_DRAWS, _PROBES = 3, 64
+_TRIAL_DRAWS, _PROBES = 2, 64
 _NUDGE = 10  # in an argument's steps, for each unit of the parameter that the checks nudge
 
 
