@@ -41,6 +41,7 @@ def _families(base: type = Distribution) -> set[type]:
 def _called(distribution: Distribution, *args: Any, **kwargs: Any) -> Origin:
     family = type(distribution)
     bound = inspect.signature(family.__init__).bind(distribution, *args, **kwargs)
+    bound.apply_defaults()
 
     def make(**arguments: Any) -> Distribution:
         again = inspect.BoundArguments(bound.signature, {**bound.arguments, **arguments})
@@ -60,12 +61,18 @@ def _unexpanded(value: Any, axes: int) -> Any:
     return value
 
 
+def _stored(distribution: Distribution) -> Iterator[str]:
+    yield from vars(distribution)
+    for value in vars(distribution).values():
+        yield from _stored(value) if isinstance(value, Distribution) else ()
+
+
 def _from_attributes(distribution: Distribution) -> Origin:
-    family, stored, found = type(distribution), list(vars(distribution)), {}
+    family, stored, found = type(distribution), list(_stored(distribution)), {}
     unused = {name for names in _ALTERNATIVES for name in names}
     unused -= {next((x for x in stored if x in names), "") for names in _ALTERNATIVES}
     for name in list(inspect.signature(family.__init__).parameters)[1:]:
-        attribute = name if name in stored else _ATTRIBUTES.get(name, name)
+        attribute = name if name in vars(distribution) else _ATTRIBUTES.get(name, name)
         if name not in unused and hasattr(distribution, attribute):
             found[name] = _unexpanded(
                 getattr(distribution, attribute), len(distribution.batch_shape)

@@ -242,7 +242,9 @@ def _choose(
         return fault
     if automatic and not scores and _adds_more_noise(functional, trial):
         return "in a trial they added more noise than they removed"
-    return Control(functional, folds, trial.regression.basis.degree, trial.keep_scale, sparse=_are_many(scores))
+    return Control(
+        functional, folds, trial.regression.basis.degree, trial.keep_scale, sparse=_are_many(scores)
+    )
 
 
 def choose_control(

@@ -66,7 +66,13 @@ class Control:
     """
 
     def __init__(
-        self, functional: Functional, folds: Folds, degree: Degree, keep_scale: float, *, sparse: bool
+        self,
+        functional: Functional,
+        folds: Folds,
+        degree: Degree,
+        keep_scale: float,
+        *,
+        sparse: bool,
     ) -> None:
         self._functional, self._folds = functional, folds
         self.degree, self.keep_scale = degree, keep_scale

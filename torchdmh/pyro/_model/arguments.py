@@ -65,13 +65,10 @@ def _as_real(owner: Distribution, name: str, value: Any) -> Tensor | None:
     constraint, is_real = _constraint(owner, name), is_float and name != "total_count"
     with suppress(NotImplementedError):
         is_real = is_real if constraint is None else not constraint.is_discrete
-    if not is_real or (like := sites.float_parameter(owner)) is None:
-        return None
-    return (
-        value
-        if isinstance(value, Tensor) and is_float
-        else torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    )
+    if not is_real or (isinstance(value, Tensor) and is_float):
+        return value if is_real else None  # type: ignore[return-value]
+    like = sites.float_parameter(owner)
+    return None if like is None else torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
 
 class _Remaking(Edit):

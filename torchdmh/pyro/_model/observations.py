@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
@@ -66,7 +67,7 @@ class Observations:
                 self.joint[name] = "share a discrete latent that is summed out"
                 continue
             shape = self._one(branches[0], name).shape
-            if shape.numel() == 1 and event.numel() > 1 and alike[event] == 1:
+            if shape.numel() == 1 and math.prod(event) > 1 and alike[event] == 1:
                 self.joint[name] = (
                     f"are one event of shape {tuple(event)}; if they are independent, use a plate"
                 )
