@@ -23,6 +23,7 @@ _PER_OPERATION, _PER_ELEMENT, _PER_PRODUCT_ELEMENT, _PER_CALL = 5000, 0.4, 0.05,
 _PER_STEP, _PER_PROGRAM, _BYTES_PER_NUMBER = 0.15, 15_000, 32  # of a scalar program
 _VIEW = 0.5  # of an operation
 _CACHE_BYTES, _WIDEST_POOL = 32 << 20, 4096
+_CACHES_IN_MEMORY = 8
 _WORTH_SHARING = 80_000
 _ACCELERATOR_FACTOR = 16
 PASSES_FOR_GRADIENT = 3  # what a value with its gradient costs, in calls for the value alone
@@ -105,8 +106,14 @@ class Cost:
 
     @property
     def chunk_rows(self) -> int:
-        """Rows whose intermediates fit a last-level cache, and so of one autograd graph."""
-        return int(min(max(_CACHE_BYTES * self.factor / self.row_bytes, 8), 1 << 16))
+        """Rows whose intermediates fit a last-level cache, and so of one autograd graph.
+
+        A long loop gets more, or its time would grow with the square of its length.
+        """
+        cached = _CACHE_BYTES * self.factor / self.row_bytes
+        return int(
+            min(max(cached, min(self.call / self.row, _CACHES_IN_MEMORY * cached), 8), 1 << 16)
+        )
 
     def in_chunks(self, function: Batched, *inputs: Tensor) -> tuple[Tensor, ...]:
         """Calls a function of about this cost, on few enough rows at a time."""
