@@ -9,6 +9,7 @@ from ._check_proposal import check_proposal
 from ._errors import PerformanceWarning, SamplingWarning
 from ._errors import publish as _publish
 from ._estimators.gradient import Estimate
+from ._reweight import Reweighted
 from ._sample import sample
 from ._sampler import Sampler
 from ._storage.format_1 import add_old_names as _add_old_names
@@ -43,6 +44,7 @@ __all__ = [
     "PerformanceWarning",
     "Proposal",
     "RandomWalk",
+    "Reweighted",
     "Sampler",
     "SamplingWarning",
     "SingleSite",

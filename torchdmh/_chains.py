@@ -18,6 +18,7 @@ from ._estimators.method import Method
 from ._estimators.quantiles import Quantiles, check_probabilities
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
+from ._reweight import Reweighted
 from ._run.run import Run
 from ._storage.pickles import read_chains, write_chains
 from ._summary import Summary, summarise, to_inference_data
@@ -215,6 +216,15 @@ class Chains:
                 else dict(zip(layout.keys, estimates, strict=True))
             )
         return results[0] if isinstance(wrt, Tensor) else tuple(results)
+
+    @never_compiled
+    def reweight(self, log_prob: Callable[..., Tensor] | None = None) -> Reweighted:
+        """The same draws, weighted to another density, with derivatives of any order.
+
+        By default that is their own density, at its parameters' present values. It must have no
+        mass where the draws' own has none.
+        """
+        return Reweighted(self._run, log_prob)
 
     def summary(self) -> Summary:
         """Diagnostics as a table. Needs the extra ``arviz``."""

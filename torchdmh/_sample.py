@@ -35,8 +35,7 @@ def sample(
 
     Args:
         log_prob: An unnormalised log density, ``(batch, *event)`` to ``(batch,)``. It is called
-            on batches of any size and order, and gradients reach every tensor that it uses. Its
-            support must not move with those tensors.
+            on batches of any size and order, and gradients reach every tensor that it uses.
         init: ``(chains, *event)``, or a dict of such tensors. Its dtype and device are kept.
         num_steps: Draws to keep in each chain.
         warmup: Steps before those. ``None`` goes on until the chains agree, or takes no steps

@@ -21,7 +21,7 @@ LAYERS = [
     "_warmup",
     "_run",
     "_estimators",
-    "_annealing _summary",
+    "_annealing _reweight _summary",
     "_storage",
     "_chains",
     "_anneal _check_proposal _sample _sampler _tune",

@@ -9,14 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._diagnostics.schedule import Schedule
 from .._errors import name_chains, warn
 from .._estimators.autograd import Perturbation
 from .._estimators.branches import Branches
+from .._estimators.edges.terms import has_moving_edge
 from .._estimators.guards.continuity import check_density
 from .._estimators.guards.couplings import check_inherited_coupling
 from .._estimators.guards.proposals import check_replayable, uses_parameters
 from .._estimators.guards.walls import warn_if_wall_moves
 from .._estimators.replay import Terms, Transitions, pinned
+from .._estimators.windows import Windows
 from .._kernels.records import Purpose, Tape
 from .._target.checks import changed_error
 from .._torch.modes import exact_mode
@@ -57,6 +60,12 @@ def _check(history: History, proposals: list[Proposal], tape: Tape, moves: bool)
     if moves:
         follows_slope = any(part.needs_grad for part in proposals[:-1])
         check_density(history.bridge.between, tape, density, follows_slope=follows_slope)
+    elif has_moving_edge(density, history.bridge.between, Windows(tape, 0, 1, 0), Schedule(), None):
+        warn(
+            "The support of log_prob moves with a tensor that requires grad, or a step in it does. "
+            "The bound's gradient has no term for that, so it is wrong in that tensor. Sample a "
+            "variable with a fixed support and transform it, or smooth the step."
+        )
     else:
         warn_if_wall_moves(history.bridge.between, tape, density.axes, warn)
 

@@ -25,6 +25,7 @@ class Turn:
     number: int = 1
     cost: Cost | None = None  # as it was first measured
     axes: Axes | None = None  # as the proposal last described them
+    compares: bool = False  # whether the functions compare the state with a tensor
 
     @property
     def due(self) -> bool:

@@ -14,9 +14,8 @@ from .._target.parameters import leaves_of
 from .._torch.modes import exact_mode
 from .advice import advising
 from .control.choice import choose_control
+from .edges.terms import moving_edges
 from .functional import Functional, chunks
-from .guards.moving_jumps import warn_if_jump_moves
-from .guards.walls import warn_if_support_moves
 from .jacobian import as_real
 from .method import Method
 from .motion import Motion, motion_of
@@ -47,8 +46,9 @@ class Perturbation(torch.autograd.Function):
     def backward(ctx: Any, directions: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
-                "torchdmh gives first derivatives only: a second derivative taken through its "
-                "gradient would be wrong. Call backward() or grad() without create_graph=True."
+                "This has first derivatives only: a second derivative taken through its "
+                "gradient would be wrong. Call backward() or grad() without create_graph=True, or "
+                "use chains.reweight(), whose expectations have derivatives of any order."
             )
         with exact_mode(directions.device):
             ctx.verify()
@@ -97,8 +97,21 @@ def _pathwise(functional: Functional, motion: Motion | None) -> Tensor:
         return sum(parts[1:], parts[0])
 
 
+def _with_edges(means: Tensor, run: Run, functional: Functional | None = None) -> Tensor:
+    """A parameter that only a comparison uses has no other way to the result."""
+    if (edges := moving_edges(run, functional)) is None:
+        return means
+    weigh = lambda directions: [edges.cotangent(directions)]
+    with exact_mode(means.device, grad=True):
+        return Perturbation.apply(means, edges.fingerprint.verify, weigh, _graph(edges)[:, 0])
+
+
 def differentiable_means(functional: Functional, method: Method, per_chain: bool) -> Tensor:
     """The ``(chains, outputs)`` means of ``f``, with a graph if anything requires grad."""
+    return _with_edges(_smooth_means(functional, method, per_chain), functional.run, functional)
+
+
+def _smooth_means(functional: Functional, method: Method, per_chain: bool) -> Tensor:
     run, device = functional.run, functional.run.tape.states.device
     # Whatever is skipped here, the backward pass verifies the run before it gives a gradient.
     in_target = run.has_graph or run.verify().requires_grad
@@ -106,9 +119,6 @@ def differentiable_means(functional: Functional, method: Method, per_chain: bool
     # It goes straight to the start's leaves, since an earlier call may have used up its graph.
     idle = proposal_tensors(run) + ([] if run.settings.finite else leaves_of(run.origin))
     motion = motion_of(functional)
-    # A parameter that only moves the support leaves no graph at all.
-    warn_if_support_moves(run)
-    warn_if_jump_moves(functional)
     if not (in_target or functional.moves or motion or idle):
         return functional.means
 
@@ -138,10 +148,9 @@ def mean_log_prob(run: Run, *, graph: bool) -> Tensor:
     means = run.tape.log_prob[:, run.kept].mean(1)
     if not graph:
         return means
-    warn_if_support_moves(run)
-    if not (run.has_graph or run.verify().requires_grad):
-        return means
-    source = AtDraws(run, Windows.of(run))
-    with exact_mode(means.device, grad=True):
-        weigh = lambda directions: [source.share * directions[source.chain]]
-        return Perturbation.apply(means, run.verify, weigh, _graph(source)[:, 0])
+    if run.has_graph or run.verify().requires_grad:
+        source = AtDraws(run, Windows.of(run))
+        with exact_mode(means.device, grad=True):
+            weigh = lambda directions: [source.share * directions[source.chain]]
+            means = Perturbation.apply(means, run.verify, weigh, _graph(source)[:, 0])
+    return _with_edges(means, run)

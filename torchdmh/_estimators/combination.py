@@ -25,9 +25,9 @@ def standard_error(parts: Tensor, shares: Tensor) -> Tensor:
     return (residuals(parts, shares).square().sum(0) / (1 - shares.square().sum())).sqrt()
 
 
-def _threshold(entries: int, groups: int) -> float:
+def threshold(entries: int, groups: int, false_alarms: float = _FALSE_ALARMS) -> float:
     """Student's quantile (Wallace's approximation), shared out over the entries."""
-    z, freedom = NormalDist().inv_cdf(1 - _FALSE_ALARMS / (2 * entries)), max(groups - 1, 1)
+    z, freedom = NormalDist().inv_cdf(1 - false_alarms / (2 * entries)), max(groups - 1, 1)
     return math.sqrt(
         freedom * math.expm1((z * (8 * freedom + 3) / (8 * freedom + 1)) ** 2 / freedom)
     )
@@ -39,7 +39,7 @@ def _disagree(coupled: Tensor, score: Tensor, cancelled: Tensor, shares: Tensor)
     # If only the alternatives ever saw f change, the score's error of zero means nothing.
     noise = standard_error(coupled, shares)
     blind = (standard_error(score, shares) < 1e-6 * noise) & (noise > 1e-6 * cancelled)
-    return blind | (gap > _threshold(gap.numel(), len(shares)) * error + rounding)
+    return blind | (gap > threshold(gap.numel(), len(shares)) * error + rounding)
 
 
 def combine(

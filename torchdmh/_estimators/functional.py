@@ -21,7 +21,7 @@ from .._graph.cost import Cost
 from .._run.run import Run
 from .._target.checks import Fingerprint, changed_error, check_rowwise
 from .._target.layout import Layout, split
-from .._torch.modes import exact_mode, refuse_tangent
+from .._torch.modes import exact_mode
 from .windows import Windows
 
 _PROBE_ROWS = 16
@@ -44,7 +44,6 @@ class Functional:
     cost: Cost
     moves: bool  # whether the values have a graph
     is_checked = True  # whether the costly checks were due
-    decoded_moves = False  # whether a site that f gets has a graph to some parameter
     by_chain = False  # whether evaluate reads the chains that it is given
     has_f = True  # false after unpickling, if f could not travel; its values on the draws did
     # The first chunk with its graph, and chunks that were evaluated for theirs, by first row.
@@ -96,6 +95,15 @@ class Functional:
         """How much of a row of the tape ``evaluate`` takes."""
         return self.run.tape.dim
 
+    @property
+    def source(self) -> Functional:
+        """The user's own, behind any function of ours."""
+        return self
+
+    @property
+    def f(self) -> Callable[..., Any] | None:
+        return self._f
+
     def then(self, transform: Callable[[Tensor], Tensor]) -> Functional:
         """This one followed by a function of our own, between flat float64 values."""
         return _Then(self, transform)
@@ -106,7 +114,6 @@ class Functional:
         states = [density.layout.unflatten(windows[:, back]) for back in range(self.lag, -1, -1)]
         if decode is not None:
             states = [decode(state, *context) for state in states]
-            self.decoded_moves |= any(value.requires_grad for value in states[0].values())
         if self._f is None:
             return states[0]
         # f may take derivatives of its own, as for a Laplacian.
@@ -125,22 +132,13 @@ class Functional:
             if any(part.is_complex() for part in parts):
                 raise TypeError("f returned complex values. Return torch.view_as_real of them.")
             flat = self._flat(value, len(windows))
-        refuse_tangent("f", flat)
         floats = [x.dtype for x in (*parts, windows) if x.is_floating_point()]
         self.dtype = max(floats, key=lambda x: x.itemsize, default=torch.get_default_dtype())
         self.moves = flat.requires_grad
         return flat
 
     def _flat(self, value: Any, count: int) -> Tensor:
-        parts = [value] if self.layout.keys is None else [value[key] for key in self.layout.keys]
-        for part, shape in zip(parts, self.layout.shapes, strict=True):
-            if part.shape != (count, *shape):
-                raise ValueError(
-                    f"f returned shape {tuple(part.shape)} for a batch of {count} states; it must "
-                    f"return ({count}, *out), with the same out for every batch. Index the event "
-                    "as x[:, i], and do not reduce over the batch."
-                )
-        flat = self.layout.flatten(value).to(self.run.tape.states.device)
+        flat = self.layout.checked("f", value, count).to(self.run.tape.states.device)
         return flat if flat.is_floating_point() else flat.double()
 
     def of_chains(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
@@ -265,7 +263,7 @@ class _Then(Functional):
         self._probe, self._probed = inner._probe, transform(inner._probed.double())
         self.moves = inner.moves
         self.layout, self.dtype = Layout(None, (self._probed.shape[1:],)), inner.dtype
-        self.has_f, self.decoded_moves = inner.has_f, inner.decoded_moves
+        self.has_f = inner.has_f
         extra = 3 * self.layout.size
         self.cost = replace(
             inner.cost, row=inner.cost.row + extra, row_bytes=inner.cost.row_bytes + 8 * extra
@@ -286,6 +284,10 @@ class _Then(Functional):
         if self._inner.is_small or "values" in vars(self._inner):
             return self._transform(self._inner.stored(rows))
         return self.values[rows]
+
+    @property
+    def source(self) -> Functional:
+        return self._inner.source
 
     def verify(self, *, needed: bool) -> None:
         self._inner.verify(needed=needed)

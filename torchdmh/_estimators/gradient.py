@@ -12,9 +12,8 @@ from torch import Tensor
 from .batches import Groups
 from .combination import combine, standard_error
 from .control.choice import choose_control
+from .edges.terms import EdgeScores, is_compared, moving_edges
 from .functional import Functional, chunks
-from .guards.moving_jumps import warn_if_jump_moves
-from .guards.walls import warn_if_support_moves
 from .jacobian import grouped_jacobian, real_size
 from .method import Method
 from .motion import Motion, motion_of
@@ -41,22 +40,23 @@ def _reached(output: Tensor, wrt: Sequence[Tensor]) -> list[bool]:
 
 
 def _dependence(
-    functional: Functional, motion: Motion | None, wrt: Sequence[Tensor]
-) -> tuple[bool, bool]:
-    """Whether any of ``wrt`` reaches the draws, and ``f``. Raises if one reaches nothing."""
+    functional: Functional, motion: Motion | None, edges: EdgeScores | None, wrt: Sequence[Tensor]
+) -> tuple[bool, bool, bool]:
+    """Whether any of ``wrt`` reaches the draws, ``f`` and an edge. Raises if one reaches none."""
     run = functional.run
     moving = [] if motion is None else motion.tensors
     values = functional.fingerprint.with_graph() if functional.has_f else functional.means
     found = [_reached(output, wrt) for output in (run.fingerprint.with_graph(), values, *moving)]
     harmless = [_reached(output, wrt) for output in (run.origin, *proposal_tensors(run))]
-    for index, reached in enumerate(zip(*found, *harmless, strict=True)):
-        if not any(reached):
+    at_edges = _reached(edges(slice(1)) if edges is not None else values.detach(), wrt)
+    for index, reached in enumerate(zip(*found, *harmless, at_edges, strict=True)):
+        if not any(reached) and not is_compared(functional, wrt[index]):
             raise ValueError(
                 f"Neither log_prob nor f depends on wrt{f'[{index}]' * (len(wrt) > 1)}. Pass the "
                 "very tensor that they use, and check that nothing detaches it."
             )
     in_target, in_f, *in_motion = map(any, found)
-    return in_target or any(in_motion), in_f or any(in_motion)
+    return in_target or any(in_motion), in_f or any(in_motion), any(at_edges)
 
 
 def _group_means(functional: Functional, groups: Groups, centre: Tensor) -> Tensor:
@@ -100,7 +100,9 @@ class Parts:
         return Estimate(self.total, error.hypot(_ROUNDING * self.eps * self.total))
 
 
-def _score_parts(terms: Score, groups: Groups, wrt: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+def covariance_parts(
+    terms: Score | EdgeScores, groups: Groups, wrt: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
     """Also the size of the terms before they cancelled.
 
     An unnormalised density's score has a mean. It cancels in the sum, but not in a group, so each
@@ -143,10 +145,8 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     run, outputs = functional.run, functional.layout.size
     run.verify()
     motion = motion_of(functional)
-    in_draws, in_f = _dependence(functional, motion, wrt)
-    if in_draws:
-        warn_if_support_moves(run)
-    warn_if_jump_moves(functional, wrt)
+    edges = moving_edges(run, functional)
+    in_draws, in_f, in_edges = _dependence(functional, motion, edges, wrt)
     # With few parameters, the passes do not grow with the groups.
     parameters = sum(map(real_size, wrt))
     groups = Groups.of(functional, many=outputs >= _MANY_OUTPUTS * parameters)
@@ -162,7 +162,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
         group = groups.of_places(terms.chain, terms.step)
         total += added + grouped_jacobian(terms, terms.weights, outputs, group, len(groups), wrt)
     if in_draws and method.estimator != "dmh":
-        score, cancelled = _score_parts(
+        score, cancelled = covariance_parts(
             Score(functional, per_chain=False).of(residual), groups, wrt
         )
         mixed = method.estimator == "combined"
@@ -171,6 +171,8 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
         )
     if in_f:
         total += pathwise_parts(Pathwise(functional, motion), groups, wrt)
+    if in_edges and edges is not None:
+        total += covariance_parts(edges, groups, wrt)[0]
     total /= run.tape.chains
     return Parts(total, groups, torch.finfo(run.fingerprint.values.dtype).eps)
 

@@ -4,7 +4,7 @@ Let ``low`` and ``high`` be the quantiles a little either side of ``q``, held fi
 of the mean of ``f`` between those two levels is that of ``E clamp(f, low, high)``, divided by the
 probability between them. That needs no estimate of a density, and covers a parameter inside ``f``.
 The band narrows as the draws grow, so the result is consistent, with a bias of the order of the
-band's square.
+band's square. It stops short of an atom, or of a gap between the values, where that fails.
 """
 
 from __future__ import annotations
@@ -22,6 +22,9 @@ from .gradient import Estimate, Parts
 # The band reaches this share of the way to 0 or 1, times the draws beyond the quantile to the power
 # of -1/5, and at most half. At 64,000 draws that biases a normal's 5% quantile by 0.2%.
 _BAND, _WIDEST_BAND = 1.2, 0.5
+# An atom has this share of a band's draws, from this many visits. A gap has this share of its
+# length, in a band of this many visits.
+_ATOM, _VISITS_TO_AN_ATOM, _GAP, _VISITS_FOR_A_GAP = 0.05, 8, 0.2, 200
 
 
 def check_probabilities(name: str, value: Any) -> Tensor:
@@ -39,6 +42,29 @@ def check_probabilities(name: str, value: Any) -> Tensor:
 def _reach(q: Tensor, count: int) -> Tensor:
     tail = q.minimum(1 - q)
     return tail * (_BAND * (count * tail) ** -0.2).clamp(max=_WIDEST_BAND)
+
+
+def _ordered(draws: Tensor, per_chain: int) -> tuple[Tensor, Tensor]:
+    """Also, in the same order, whether each begins a stay of its chain at that value."""
+    begins = draws != draws.roll(1)
+    begins[::per_chain] = True
+    ordered, order = draws.sort()
+    return ordered, begins[order]
+
+
+def _unbroken(ordered: Tensor, visits: Tensor, low: int, middle: int, high: int) -> tuple[int, int]:
+    """The places around ``middle`` that no atom or gap parts from it. An atom is its own band."""
+    band, visits = ordered[low : high + 1], visits[low : high + 1]
+    _, value, counts = band.unique_consecutive(return_inverse=True, return_counts=True)
+    often = value.bincount(visits.double()) >= _VISITS_TO_AN_ATOM
+    in_atom = ((counts > _ATOM * len(band)) & often)[value]
+    breaks = (in_atom[1:] | in_atom[:-1]) & (value.diff() > 0)
+    if visits.sum() >= _VISITS_FOR_A_GAP:
+        breaks |= band.diff() > _GAP * (band[-1] - band[0])
+    cuts = (low + breaks.nonzero()[:, 0]).tolist()
+    return max((x + 1 for x in cuts if x < middle), default=low), min(
+        (x for x in cuts if x >= middle), default=high
+    )
 
 
 @dataclass(frozen=True)
@@ -59,8 +85,9 @@ class Quantiles:
         place = (count - 1) * torch.stack([q, q - reach, q + reach])
         below, above, columns = place.floor().long(), place.ceil().long(), []
         for values in functional.values.T:
-            ordered = values[index].sort().values
-            low, high = ordered[below[1]], ordered[above[2]]
+            ordered, visits = _ordered(values[index], functional.windows.per_chain)
+            bands = zip(below[1].tolist(), below[0].tolist(), above[2].tolist(), strict=True)
+            low, high = ordered[torch.tensor([_unbroken(ordered, visits, *x) for x in bands]).T]
             value = ordered[below[0]].lerp(ordered[above[0]], place[0] - below[0])
             inside = torch.searchsorted(ordered, high, right=True) - torch.searchsorted(
                 ordered, low

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._torch.modes import DispatchMode, FunctionMode
+from .._torch.modes import DispatchMode, FunctionMode, is_dual, is_transformed
 from .._torch.operations import Operation, aten, operation_of
-from .._torch.tensors import memory_of, tensors_in, unwrapped
+from .._torch.tensors import is_differentiated, memory_of, tensors_in, unwrapped
 
 Batched = Callable[..., tuple[Tensor, ...]]
 
@@ -117,6 +117,7 @@ class _Recorder(DispatchMode):
         # Holding each tensor keeps its id, and its memory's, from being reused.
         self._slots: dict[int, tuple[Slot, Tensor]] = {}
         self._count = 0
+        self.differentiated: set[int] = set()  # in forward mode or under torch.func
         self._graphless: dict[
             Slot, Any
         ] = {}  # those that their step gave no node, with any old one
@@ -132,7 +133,7 @@ class _Recorder(DispatchMode):
 
     def slot_of(self, tensor: Tensor) -> Slot:
         if (known := self._slots.get(id(tensor))) is None:
-            slot = self.add(tensor, tensor.requires_grad)
+            slot = self.add(tensor, tensor.requires_grad or id(tensor) in self.differentiated)
             self.recording.captured[slot] = tensor
             return slot
         slot = known[0]
@@ -223,10 +224,13 @@ class _Unseen(FunctionMode):
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
-        self._recorder = recorder
+        self._recorder, self._other_derivatives = recorder, is_transformed() or is_dual()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
+        if self._other_derivatives:
+            for tensor in filter(is_differentiated, tensors_in((args, kwargs))):
+                self._recorder.differentiated.add(id(unwrapped(tensor)))
         if name in _UNSEEN:
             self._recorder.note(_UNSEEN[name], args)
         elif name == "__set__" and func.__self__ is _DATA:
@@ -254,13 +258,13 @@ def record(
     The outputs are the tensors in the result, which may be nested.
     """
     recorder = _Recorder(values)
-    slots = tuple(recorder.add(tensor, tensor.requires_grad) for tensor in inputs)
+    slots = tuple(recorder.add(unwrapped(x), x.requires_grad) for x in inputs)
     try:
         with _Unseen(recorder), recorder:
             result = function(*inputs)
     except catch as error:
         result = error
-    outputs = tuple(map(recorder.slot_of, tensors_in(result)))
+    outputs = tuple(recorder.slot_of(unwrapped(x)) for x in tensors_in(result))
     return replace(recorder.recording, inputs=slots, outputs=outputs), result
 
 

@@ -186,10 +186,6 @@ def report(attributes: State) -> State:
     return {
         **estimates,
         "method": _fields(powers.method, "estimator keep control"),
-        "f": {name: functional[name] for name in known}
-        | {
-            "has_f": functional.get("has_f", True),
-            "decoded_moves": functional.get("decoded_moves", False),
-        },
+        "f": {name: functional[name] for name in known} | {"has_f": functional.get("has_f", True)},
         "cost": _fields(functional["cost"], "call fixed row row_bytes factor"),
     }

@@ -22,7 +22,7 @@ from . import format_1
 from .pickles import packed, unpacked
 from .versions import State, fields_of
 
-_OF_F = "layout", "dtype", "moves", "values", "means", "_f", "_probed", "has_f", "decoded_moves"
+_OF_F = "layout", "dtype", "moves", "values", "means", "_f", "_probed", "has_f"
 
 
 def write_model(model: PyroModel) -> State:

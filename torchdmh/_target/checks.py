@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._errors import first_line
 from .._graph.compare import agree, identical
-from .._torch.modes import refuse_tangent
 from .._torch.tensors import version
 
 Rowwise = Callable[..., Tensor]
@@ -88,6 +87,4 @@ class Fingerprint:
 
     def with_graph(self) -> Tensor:
         with torch.enable_grad():
-            values = self.function(*self.inputs)
-        refuse_tangent(self.name, values)
-        return values
+            return self.function(*self.inputs)

@@ -72,6 +72,18 @@ class Layout:
         parts = zip((value[key] for key in self.keys), self.sizes, strict=True)
         return torch.cat([part.reshape(part.shape[0], size) for part, size in parts], 1)
 
+    def checked(self, name: str, value: Any, count: int) -> Tensor:
+        """``flatten``, of what a function gave for ``count`` states."""
+        parts = [value] if self.keys is None else [value[key] for key in self.keys]
+        for part, shape in zip(parts, self.shapes, strict=True):
+            if part.shape != (count, *shape):
+                raise ValueError(
+                    f"{name} returned shape {tuple(part.shape)} for a batch of {count} states; it "
+                    f"must return ({count}, *out), with the same out for every batch. Index the "
+                    "event as x[:, i], and do not reduce over the batch."
+                )
+        return self.flatten(value)
+
     def unflatten(self, flat: Tensor) -> Any:
         """``(..., size)`` to ``(..., *event)``.
 

@@ -60,10 +60,12 @@ class ParameterCopies(FunctionMode):
     def originals(self) -> list[Tensor]:
         return [tensor for tensor, _ in self._pairs.values()]
 
-    def squares(self, output: Tensor, cotangents: Iterable[Tensor]) -> dict[int, Tensor]:
+    def squares(
+        self, output: Tensor, cotangents: Iterable[Tensor], *, apart: bool = False
+    ) -> dict[int, Tensor]:
         """For each leaf that ``output`` reaches, its squared gradients summed over ``cotangents``.
 
-        A small tensor keeps its entries apart, and a large one has their sum.
+        A large tensor has the sum over its entries, unless they are wanted ``apart``.
         """
         squares: dict[int, Tensor] = {}
         for cotangent in cotangents if output.requires_grad and self._pairs else ():
@@ -73,7 +75,9 @@ class ParameterCopies(FunctionMode):
             for index, grad in enumerate(grads):
                 if grad is not None:
                     square = grad.to_dense().abs().double().square().flatten()
-                    square = square if len(square) <= _SMALL_TENSOR else square.sum(0, True)
+                    square = (
+                        square if apart or len(square) <= _SMALL_TENSOR else square.sum(0, True)
+                    )
                     squares[index] = squares.get(index, 0) + square
         return squares
 

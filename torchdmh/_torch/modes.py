@@ -149,17 +149,26 @@ def quiet_vmap(function: Callable[..., Any], *inputs: Any) -> Any:
         warn_of_loops(True)
 
 
+def is_transformed() -> bool:
+    """Whether this runs inside ``torch.func``."""
+    return bool(torch._C._are_functorch_transforms_active())
+
+
+def is_dual() -> bool:
+    """Whether tensors may carry forward-mode tangents."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def refuse_transforms() -> None:
-    if torch._C._are_functorch_transforms_active():
+    """Native code and custom backward passes would drop a part of any other kind of derivative."""
+    if is_transformed():
         raise RuntimeError(
             "torchdmh cannot run inside a torch.func transform (grad, jvp, vmap). Use backward() "
-            "or Chains.gradient for derivatives, and context= for a batch of targets."
+            "or Chains.gradient for derivatives, and context= for a batch of targets. Or sample "
+            "outside it, and use chains.reweight() inside."
         )
-
-
-def refuse_tangent(name: str, output: torch.Tensor) -> None:
-    if torch.autograd.forward_ad.unpack_dual(output).tangent is not None:
+    if is_dual():
         raise RuntimeError(
-            f"{name} carries a forward-mode tangent, which torchdmh does not propagate. Use "
-            "backward() or Chains.gradient."
+            "torchdmh does not propagate forward-mode tangents. Use backward() or Chains.gradient. "
+            "Or sample outside the dual level, and use chains.reweight() inside."
         )

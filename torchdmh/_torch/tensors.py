@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
+from torch._C._functorch import get_unwrapped, is_batchedtensor, is_functorch_wrapped_tensor
 from torch._subclasses.fake_tensor import is_fake as is_fake
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils._pytree import tree_flatten as tree_flatten
 from torch.utils._pytree import tree_map as tree_map
 from torch.utils._pytree import tree_map_only as tree_map_only
@@ -42,6 +43,14 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while is_functorch_wrapped_tensor(tensor):
         tensor = get_unwrapped(tensor)
     return tensor
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """In reverse or in forward mode, also under ``torch.func``."""
+    with torch._C.DisableTorchFunction():
+        if tensor.requires_grad:
+            return True
+        return not is_batchedtensor(tensor) and unpack_dual(tensor).tangent is not None
 
 
 @cache

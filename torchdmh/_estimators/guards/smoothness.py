@@ -38,8 +38,13 @@ def kink_moves(function: Sloped, whole: tuple[Tensor, Tensor], ends: tuple[Tenso
         change = last - first
     noise = multipliers(_KINK_PASSES, missed)
     jumps, changes, sizes = (
-        {key: square.sum().sqrt() for key, square in copies.squares(x, noise).items()}
+        {key: square.sqrt() for key, square in copies.squares(x, noise, apart=True).items()}
         for x in (missed, change, first)
     )
-    rounding = 100 * torch.finfo(whole[0].dtype).eps * max(sizes.values(), default=0)
-    return any(not jumps[key] <= _LARGEST_MOVING_KINK * changes[key] + rounding for key in jumps)
+    eps, largest = (
+        torch.finfo(whole[0].dtype).eps,
+        max((x.max() for x in sizes.values()), default=0),
+    )
+    # Entry by entry, or one with a large score would hide the others.
+    allowed = lambda key: _LARGEST_MOVING_KINK * changes[key] + eps * (100 * sizes[key] + largest)
+    return any(not (jumps[key] <= allowed(key)).all() for key in jumps)

@@ -1,4 +1,4 @@
-"""Looks for a support that moves with a parameter, whose effect no estimator here can see."""
+"""Looks for a wall that moves with a parameter but has no comparison, as where a root is NaN."""
 
 from __future__ import annotations
 
@@ -24,11 +24,9 @@ _WIDEST = 1e3  # of a bracket, over the size of the state
 OfChains = Callable[[Tensor, Tensor], Tensor]
 
 
-def nudged(parameter: Tensor, amount: float = 1) -> Tensor:
+def _nudged(parameter: Tensor) -> Tensor:
     # Unequal amounts, so that a wall at a difference of two entries moves too.
-    amounts = (
-        torch.arange(parameter.numel(), device=parameter.device).cos().add(2) * _NUDGE / 2 * amount
-    )
+    amounts = torch.arange(parameter.numel(), device=parameter.device).cos().add(2) * _NUDGE / 2
     return parameter + amounts.view(parameter.shape).to(parameter) * (parameter.abs() + 0.1)
 
 
@@ -41,8 +39,9 @@ class Crossings(NamedTuple):
     chain_ids: Tensor
 
     @classmethod
-    def of(cls, density: OfChains, tape: Tape) -> Crossings | None:
-        left = (tape.outcome == Outcome.IMPOSSIBLE) | (tape.outcome == Outcome.NOT_A_NUMBER)
+    def of(cls, density: OfChains, tape: Tape, *, nan_only: bool = False) -> Crossings | None:
+        left = tape.outcome == Outcome.NOT_A_NUMBER
+        left = left if nan_only else left | (tape.outcome == Outcome.IMPOSSIBLE)
         move = left.view(-1).nonzero()[:, 0]
         if not len(move):
             return None
@@ -61,26 +60,32 @@ class Crossings(NamedTuple):
         return found if massive.any() else None
 
 
-def warn_if_support_moves(run: Run) -> None:
+def warn_if_support_moves(run: Run, *, explained: bool) -> None:
+    """If comparisons have ``explained`` some edge of the density, only NaN counts as a wall."""
     if int(run.tape.outcome.max()) > Outcome.ACCEPTED:
         with run.schedule.turn("support") as turn:
             if turn.due:
-                warn_if_wall_moves(run.density.of_chains, run.tape, run.density.axes, run.warn)
+                warn_if_wall_moves(
+                    run.density.of_chains, run.tape, run.density.axes, run.warn, nan_only=explained
+                )
 
 
-def warn_if_wall_moves(density: OfChains, tape: Tape, axes: Axes, warn: Warner) -> None:
+def warn_if_wall_moves(
+    density: OfChains, tape: Tape, axes: Axes, warn: Warner, *, nan_only: bool = False
+) -> None:
     """Pins down where rejected proposals left the support, then nudges the parameters."""
     if not len(axes.continuous) or not tape.states.is_floating_point():
         return
-    if (found := Crossings.of(density, tape)) is None:
+    if (found := Crossings.of(density, tape, nan_only=nan_only)) is None:
         return
-    with torch.enable_grad(), ParameterCopies(nudged):
+    with torch.enable_grad(), ParameterCopies(_nudged):
         values = density(torch.cat(found[:3]), found.chain_ids.repeat(3))
     state_fits, inside_fits, outside_fits = values.isfinite().chunk(3)
     # If the state itself no longer fits, the nudge has only made a parameter invalid.
     if (state_fits & (outside_fits | ~inside_fits)).any():
         warn(
             "The support of log_prob moves with a tensor that requires grad, so the gradient in "
-            "that tensor is wrong: it misses the mass that crosses the boundary. Sample a "
-            "variable with a fixed support, and transform it inside log_prob and f."
+            "that tensor is wrong: it misses the mass that crosses the boundary. Under a "
+            "stationary horizon, write the wall as a comparison, as by torch.where. Otherwise, "
+            "sample a variable with a fixed support, and transform it inside log_prob and f."
         )

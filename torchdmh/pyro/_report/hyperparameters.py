@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, cast
 
@@ -11,10 +11,9 @@ from torch import Tensor
 
 from ..._engine.rows import spread
 from ..._estimators.covariance import covariance, score_parts, with_model
+from ..._estimators.edges.terms import moving_edges
 from ..._estimators.functional import Functional
-from ..._estimators.gradient import Estimate, pathwise_parts
-from ..._estimators.guards.moving_jumps import warn_if_jump_moves
-from ..._estimators.guards.walls import warn_if_wall_moves
+from ..._estimators.gradient import Estimate, covariance_parts, pathwise_parts
 from ..._estimators.method import Method
 from ..._estimators.scores import Derivatives
 from ..._estimators.terms import Pathwise
@@ -30,7 +29,6 @@ from .._model.arguments import Argument, Shifting, constant_arguments
 from .._model.model import PyroModel
 
 _TRIAL_DRAWS, _PROBES = 2, 64
-_NUDGE = 10  # in an argument's steps, for each unit of the parameter that the checks nudge
 
 
 class _Shifted:
@@ -162,29 +160,32 @@ class Hyperparameters:
             _Shifted(self._run, self._moving, move=True),
         )
 
-    def _nudged(self, shifted: _Shifted, key: str) -> tuple[Tensor, Tensor, Callable[..., Any]]:
-        """One parameter for all rows, its scale, and a function of the state that captures it."""
-        scale = _NUDGE * torch.cat(
-            [x.step.flatten().abs().to(self._ends) for x in shifted.arguments]
-        )
-        scale, parameter = scale.where(scale > 0, 1), torch.zeros_like(scale, requires_grad=True)
-        return parameter, scale, lambda z, *_: shifted(key, z, scale * parameter)
+    def _estimate(self, functional: Functional, shifted: _Shifted, *, move: bool) -> Estimate:
+        """With the terms of edges that move, and of ``f`` itself if the sites ``move``."""
+        parameter = self._ends.new_zeros(sum(shifted.sizes), requires_grad=True)
+        whole = self._model.quick_log_prob or self._model.log_prob
 
-    def _warn(self, shifted: _Shifted, what: str, _: str) -> None:
-        names = [x.name for x in shifted.arguments]
-        self._run.warn(
-            f"{what} moves with one of the hyperparameters {names}, so that derivative is wrong."
-        )
+        def log_prob(z: Tensor) -> Tensor:
+            """The run's values, with the shifted sites' comparisons."""
+            part = shifted("log_prob", z, parameter)
+            return whole(z) + (part - part.detach()).nan_to_num(0)
 
-    def _with_motion(self, functional: Functional, shifted: _Shifted) -> Estimate:
-        """At a fixed unconstrained state, ``f`` moves too."""
+        changes: dict[str, Any] = {"log_prob": log_prob}
+        changes |= {"decode": lambda z: shifted("values", z, parameter)} if move else {}
+        view = with_model(functional, **changes)
+        edges = moving_edges(view.run, view)
+        if edges is None and not move:
+            return covariance(functional, shifted.scores, None)
         parts = score_parts(functional, shifted.scores, Method("score", "auto", None))
-        parameter, scale, decode = self._nudged(shifted, "values")
-        view = with_model(functional, decode=decode)
-        view.decoded_moves, view.run.warn = True, partial(self._warn, shifted, "A jump in f")
-        warn_if_jump_moves(view)
-        pathwise = pathwise_parts(Pathwise(view, None), parts.groups, [parameter])
-        parts.values.add_(pathwise / scale / self._run.tape.chains)
+        if move:
+            parts.values.add_(
+                pathwise_parts(Pathwise(view, None), parts.groups, [parameter])
+                / self._run.tape.chains
+            )
+        if edges is not None:
+            parts.values.add_(
+                covariance_parts(edges, parts.groups, [parameter])[0] / self._run.tape.chains
+            )
         return parts.estimate()
 
     def derivatives(self, functional: Functional, control: int | str | None) -> dict[str, Estimate]:
@@ -194,16 +195,10 @@ class Hyperparameters:
         for shifted in (smooth, rough, moving)[: 2 + functional.has_f]:
             if not shifted.arguments:
                 continue
-            if shifted is moving:
-                both = self._with_motion(functional, shifted)
+            if shifted is smooth:
+                both = covariance(functional, shifted.scores, control)
             else:
-                both = covariance(
-                    functional, shifted.scores, control if shifted is smooth else None
-                )
-            warn = partial(self._warn, shifted, "The edge of the posterior")
-            warn_if_wall_moves(
-                self._nudged(shifted, "log_prob")[2], self._run.tape, self._run.density.axes, warn
-            )
+                both = self._estimate(functional, shifted, move=shifted is moving)
             for argument, *pair in zip(
                 shifted.arguments, *(x.split(shifted.sizes, 1) for x in both), strict=True
             ):

@@ -170,7 +170,7 @@ class SensitivityReport(PowerScaling):
             raise ValueError(f"{label} cannot be refitted. {_LOST}")
         with exact_mode(self._sd.device):
             refitted = estimate_mean(
-                Functional(weights.sample_without(order), self._functional._f, 0)
+                Functional(weights.sample_without(order), self._functional.f, 0)
             )[0]
         predicted, dtype = mean - influence.value[row, order].sum(), self._functional.dtype
         return Removal(
