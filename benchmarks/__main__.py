@@ -16,6 +16,7 @@ NAMES = (
     "influence",
     "training",
     "control",
+    "edges",
     "annealing",
     "estimators",
     "proposals",

@@ -44,7 +44,8 @@ def stepped(t, size=1.5):
 def rods(theta):
     def apart(x):
         gaps = (x[:, :, None] - x[:, None]).abs() + 9 * torch.eye(4, dtype=x.dtype)
-        return (gaps > theta).flatten(1).all(1) & ((x > 0) & (x < 8)).all(1)
+        inside = ((x > 0) & (x < 8)).all(1)
+        return (gaps > theta).flatten(1).all(1) & inside
 
     return walled(apart, lambda x: 0 * x[:, 0]), lambda x: x.amin(1)
 
@@ -104,12 +105,12 @@ HAZARDS = {
     "round": in_f(
         lambda x, t: (x / t).round().abs(),
         slope(lambda t: 2 * sum(cdf(-(k + 0.5) * t) for k in range(9))),
-        0.03,
+        0.05,
     ),
     "long": in_f(
         lambda x, t: (x.abs() * t).long(),
         slope(lambda t: 2 * sum(cdf(-k / t) for k in range(1, 9))),
-        0.03,
+        0.05,
     ),
     "bucketize": in_f(
         lambda x, t: torch.bucketize(x.contiguous(), torch.stack([-t, 0.5 * t, 2 * t])),

@@ -339,3 +339,16 @@ def test_auto_sees_when_a_rippling_parameter_makes_them_noisier():
     automatic = estimates("auto")
     assert_matches(mean_and_error(automatic), 0.0, 0.01)
     assert automatic.std() < estimates(1).std() / 5
+
+
+@pytest.mark.parametrize("size", [2, 200])
+def test_a_moving_kink_is_not_hidden_by_another_entry_s_large_score(size):
+    theta = parameter([0.0] * size)
+
+    def log_prob(x):
+        laplace = -(x[:, :1] - theta[0]).norm(dim=1) - 0.5 * x[:, 0] ** 2
+        return laplace - 0.5 * (x[:, 1] - 2000 * theta[1:].sum()) ** 2
+
+    chains = dmh.sample(log_prob, zeros(128, 2) + 0.1, 200, seed=0)
+    value, stderr = chains.gradient(lambda x: x[:, 0], theta, estimator="score")
+    assert_matches((value[0], stderr[0]), 0.5251, 0.02)

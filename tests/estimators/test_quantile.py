@@ -57,3 +57,21 @@ def test_on_an_atom_only_f_s_own_dependence_counts():
 def test_bad_probabilities_are_named(q):
     with pytest.raises(ValueError, match="q must be strictly between 0 and 1"):
         dmh.sample(gaussian(), zeros(4), 5, seed=0).quantile(q)
+
+
+@pytest.mark.parametrize(
+    ("f", "q", "exact"),
+    [
+        (torch.relu, 0.53, 1),
+        (torch.relu, 0.47, 0),
+        (lambda x: x.clamp(max=0), 0.47, 1),
+        (lambda x: x + 5 * (x > 0), 0.53, 1),
+    ],
+)
+def test_beside_an_atom_or_a_gap(f, q, exact):
+    found = []
+    for seed in range(6):
+        theta = parameter(0.0)
+        chains = dmh.sample(gaussian(theta), zeros(128), 500, seed=seed)
+        found += torch.autograd.grad(chains.quantile(q, f, estimator="score"), theta)
+    assert_matches(mean_and_error(torch.stack(found)), exact, 0.02)

@@ -12,7 +12,6 @@ from torch.distributions import (
     Exponential,
     MultivariateNormal,
     Normal,
-    Uniform,
 )
 
 import torchdmh as dmh
@@ -162,30 +161,6 @@ def test_one_changed_row_of_a_context_is_refused():
     context[199] = 1
     with pytest.raises(RuntimeError, match="no longer gives the values"):
         mean.backward()
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda theta: Uniform(-1.0, theta + 1).log_prob,
-        lambda theta: lambda x: torch.where(x > theta, theta - x, math.nan),
-        lambda theta: (lambda edge: lambda x: torch.where(x < edge, x - edge, -math.inf))(
-            theta + 30
-        ),
-    ],
-)
-def test_a_support_that_moves_with_a_parameter_is_reported(make):
-    theta = parameter(0.0)
-    chains = run(make(theta), zeros(32) + 0.5)
-    for call in (chains.expectation, lambda: chains.gradient(None, theta)):
-        with pytest.warns(dmh.SamplingWarning, match="support of log_prob moves"):
-            call()
-
-
-def test_a_support_is_reported_even_if_nothing_else_depends_on_its_parameter():
-    theta = parameter(1.0)
-    with pytest.warns(dmh.SamplingWarning, match="support of log_prob moves"):
-        run(lambda x: torch.where(x < theta, x, -math.inf), zeros(32)).expectation()
 
 
 def test_changes_before_the_expectation_are_refused():

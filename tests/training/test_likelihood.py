@@ -43,9 +43,6 @@ def test_the_surrogate_refuses_what_would_be_wrong():
     theta.data += 1e-6
     with pytest.raises(RuntimeError, match="no longer gives"):
         loss.backward()
-    walled = dmh.sample(lambda x: (0 * x).where(x.abs() < theta, -torch.inf), zeros(64), 50, seed=0)
-    with pytest.warns(dmh.SamplingWarning, match="support of log_prob moves"):
-        walled.log_normalizer_surrogate()
 
 
 def replicated(counts, steps, seed, theta):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._engine.progress import Progress
 from .._errors import check_count, name_chains, warn
+from .._estimators.edges.gaps import Seen
 from .._estimators.guards.proposals import uses_parameters
 from .._kernels.records import Outcome, Purpose
 from .._run.start import axes_of, first_chain_of, within_periods
@@ -195,6 +196,8 @@ def anneal_chains(
             with torch.enable_grad():
                 distinct = {id(part): part for part in kernels.make(density)}.values()
             learns = any(uses_parameters(part, density) for part in distinct)
+            # A parameter that only a comparison uses leaves no graph, and needs its warning.
+            learns |= bool(Seen.of(density.of_chains, start[:1], streams.chain_ids[:1]).moving)
         sloped = any(part.needs_grad for part in proposals)
         bridge, fused = Bridge(density, base, sloped=sloped), None
         first = bridge.ends(*density.inputs)

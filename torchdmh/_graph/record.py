@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._torch.modes import DispatchMode, FunctionMode, is_dual, is_transformed
+from .._torch.modes import DispatchMode, FunctionMode, is_dual, is_transformed, unrecorded
 from .._torch.operations import Operation, aten, operation_of
 from .._torch.tensors import is_differentiated, memory_of, tensors_in, unwrapped
 
@@ -229,8 +229,9 @@ class _Unseen(FunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if self._other_derivatives:
-            for tensor in filter(is_differentiated, tensors_in((args, kwargs))):
-                self._recorder.differentiated.add(id(unwrapped(tensor)))
+            with unrecorded():
+                found = filter(is_differentiated, tensors_in((args, kwargs)))
+                self._recorder.differentiated.update(id(unwrapped(x)) for x in found)
         if name in _UNSEEN:
             self._recorder.note(_UNSEEN[name], args)
         elif name == "__set__" and func.__self__ is _DATA:

@@ -19,7 +19,7 @@ from .._run.run import Run, Settings, choose_seed
 from .._run.simulate import Choices, simulate
 from .._target.layout import Context
 from .._torch.distributions import install
-from .._torch.modes import exact_mode, private_generator
+from .._torch.modes import exact_mode, private_generator, refuse_transforms
 from .._warmup.tuning import Family
 from ..proposals import MALA, RandomWalk
 from ..proposals._parts import with_site_indices
@@ -90,6 +90,7 @@ class Posterior:
                 f"args must be a tuple of arguments, but it is a {type(args).__name__}. "
                 "For one argument, write (data,)."
             )
+        refuse_transforms()
         install()
         _check_names(options)
         settings = Settings(NUM_STEPS if num_steps is None else num_steps, **options)

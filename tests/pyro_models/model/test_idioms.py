@@ -163,16 +163,15 @@ def test_init_and_prior_sites_take_either_name_of_a_reparametrised_site():
     torch.testing.assert_close(report.prior, report.by_site["x_decentered"])
 
 
-def test_a_step_in_a_site_that_moves_with_a_parameter_is_reported():
+def test_a_step_in_a_site_that_moves_with_a_parameter():
     location = parameter(0.0)
     plain = lambda: pyro.sample("x", dist.Normal(location, 1.0))
     chains = dmh.pyro.sample(poutine.reparam(plain, {"x": reparam.LocScaleReparam(0.0)}), **SMALL)
     assert_matches(
         chains.gradient(lambda s: (s["x"] + 1).abs(), location), math.erf(0.5**0.5), 0.012
     )
-    for use in (lambda f: chains.gradient(f, location), chains.expectation):
-        with pytest.warns(dmh.SamplingWarning, match="jump that moves"):
-            use(lambda s: s["x"] + (s["x"] > 0))
+    stepped = chains.gradient(lambda s: s["x"] + (s["x"] > 0), location)
+    assert_matches(stepped, 1 + (2 * math.pi) ** -0.5, 0.03)
 
 
 # ---- Other handlers. Each of these is a ~ N(0, 1), observed twice with unit noise. ----

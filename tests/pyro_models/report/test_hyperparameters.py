@@ -106,13 +106,21 @@ def mean_of_y(prior):
         pyro.sample("y", dist.Normal(x, 1.0), obs=Y)
 
 
-def by_quadrature(family, constants, points):
+def by_quadrature(family, constants, points, step=0):
     leaves = {
         k: torch.as_tensor(x, dtype=F64).clone().requires_grad_() for k, x in constants.items()
     }
     x = points(**leaves)
     law = (family(**leaves).log_prob(x) - (Y[:, None] - x).square().sum(0) / 2).softmax(0)
-    return dict(zip(leaves, torch.autograd.grad(law @ x, list(leaves.values())), strict=True))
+    return dict(
+        zip(
+            leaves,
+            torch.autograd.grad(
+                law @ (x + step * (200 * (x - 1)).sigmoid()), list(leaves.values())
+            ),
+            strict=True,
+        )
+    )
 
 
 @pytest.mark.parametrize("name", PRIORS)
@@ -131,7 +139,7 @@ def test_a_prior_against_quadrature(name):
         (
             dist.Uniform,
             {"low": 0.5, "high": 1.5},
-            lambda low, high: low + (high - low) * grid((0, 1))[0],
+            lambda low, high: low + (high - low) * grid((0, 1), points=5000)[0],
         ),
         (
             dist.Pareto,
@@ -144,8 +152,9 @@ def test_an_argument_that_moves_a_support(family, constants, points):
     report = dmh.pyro.sensitivity(mean_of_y, (lambda: family(**constants),), seed=0)
     for key, value in by_quadrature(family, constants, points).items():
         assert_matches(report.hyperparameters[f"x.{key}"]["x"], value, 0.01)
-    with pytest.warns(dmh.SamplingWarning, match=r"A jump in f moves with .*'x\."):
-        assert report.of(lambda sites: sites["x"] > 1).hyperparameters
+    stepped = report.of(lambda sites: sites["x"] + (sites["x"] > 1)).hyperparameters
+    for key, value in by_quadrature(family, constants, points, step=1).items():
+        assert_matches(stepped[f"x.{key}"]["f"], value, 0.06)
 
 
 def test_a_distribution_that_was_made_outside_and_serves_twice():

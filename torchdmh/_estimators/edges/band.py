@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..combination import threshold
 
-_GROUPS, _LEVELS, _FALSE_ALARMS = 32, 7, 0.02
+_GROUPS, _LEVELS, _FALSE_ALARMS = 32, 7, 0.01
 _FEWEST_FOR_A_LEVEL = 100  # distinct draws
 _MOST_NUMBERS = 1 << 22
 
@@ -47,8 +47,11 @@ class Band:
         """
         units, count = int(unit.max()) + 1, min(_GROUPS, len(features))
         features = features[:, : max(_MOST_NUMBERS // max(len(self.row), 1), 1)]
-        band, sums, sizes = self, list[Tensor](), []
-        while len(sums) < _LEVELS and len(band.row) >= _FEWEST_FOR_A_LEVEL:
+        # By the draws that a level would have if they lay evenly, so that an empty one counts.
+        halvings = 2 ** torch.arange(_LEVELS, device=unit.device)[:, None]
+        enough = unit[self.entry].bincount(minlength=units) >= _FEWEST_FOR_A_LEVEL * halvings
+        band, sums, enough = self, list[Tensor](), enough[enough.any(1)]
+        for _ in enough:
             own = unit[band.entry]
             cells = features.new_zeros(count * units, features.shape[1])
             place = band.row * count // len(features) * units + own
@@ -57,18 +60,20 @@ class Band:
                     count, units, -1
                 )
             )
-            sizes.append(own.bincount(minlength=units))
             band = band.narrowed(2)
         if len(sums) < 2:
             return self
-        every, enough = torch.stack(sums), torch.stack(sizes) >= _FEWEST_FOR_A_LEVEL
+        every = torch.stack(sums)
         limit, level = (
-            threshold(features.shape[1] * len(sums), count, _FALSE_ALARMS),
+            threshold(features.shape[1] * len(sums) * units, count, _FALSE_ALARMS),
             unit.new_zeros(units),
         )
         for index in range(len(sums) - 1):
             gaps = every[index + 1 :] - every[index]
-            differ = (gaps.mean(1).abs() > limit * gaps.std(1) / count**0.5).any(2)
+            # A narrow band's few draws understate its noise, which grows as the width falls.
+            growth = (2 ** torch.arange(1, len(gaps) + 1).to(gaps) - 1).sqrt()[:, None, None]
+            noise = gaps.std(1).maximum(growth * every[index].std(0)) / count**0.5
+            differ = (gaps.mean(1).abs() > limit * noise).any(2)
             level += (level == index) & (differ & enough[index + 1 :]).any(0)
         level = (level + (level > 0)).minimum(enough.sum(0) - 1).clamp(min=0)
         return self.narrowed(2 ** level[unit[self.entry]]) if level.any() else self

@@ -40,6 +40,7 @@ class Seen(NamedTuple):
             recording, values = record(
                 lambda x: function(x, chain_ids), x.detach().clone(), values=True
             )
+        values = values if values.is_floating_point() else values.double()
         return cls(recording, values.detach().reshape(len(x), -1), comparisons(recording))
 
     @property

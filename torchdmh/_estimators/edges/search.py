@@ -22,8 +22,8 @@ _PROBES, _FEWEST_PROBES, _MOST_PROBES, _PROBE_DISTANCE, _PARTNERS = 32, 4, 1024,
 _SAMPLE_NUMBERS, _FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_FOR_A_TARGET = 1 << 20, 256, 4096, 32
 # A band holds this share of so many draws, and is at most a standard deviation wide. Both shrink
 # with the fifth root of the draws. A draw is in the bands of only a few entries of a comparison.
-_SHARE, _AT_DRAWS, _WIDEST_SHARE, _BANDS_FOR_A_DRAW = 0.35, 256_000, 0.5, 4
-_MOSTLY = 0.8
+_SHARE, _AT_DRAWS, _WIDEST_SHARE, _BANDS_FOR_A_DRAW = 0.25, 256_000, 0.4, 4
+_MOSTLY, _REPEATS = 0.8, 8
 _MOST_COMPARED, _PARALLEL, _SAME_PLACE = 512, 1 - 1e-6, 1e-3
 
 
@@ -179,9 +179,13 @@ class Search:
     def _is_edge(self, index: int, probes: Probes, own: Tensor) -> bool:
         site, entries = self._units[index]
         if not (crossed := own & probes.crossed).any():
-            if probes.flat[own].all():
-                return False
             sample = self._sample[:, entries]
+            nonzero = sample[sample != 0]
+            # A gap that takes discrete values has no edge.
+            if 2 * probes.flat[own].sum() > own.sum() or _REPEATS * len(nonzero.unique()) < len(
+                nonzero
+            ):
+                return False
             if ((sample > 0).any(0) & (sample < 0).any(0)).any():
                 return True
             self._note_unseen(site.function, site.place)

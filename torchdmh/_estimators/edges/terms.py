@@ -104,7 +104,8 @@ def moving_edges(run: Run, functional: Functional | None = None) -> EdgeScores |
     edges = found.edges() if found else None
     for fault in sorted(found.faults) if found else ():
         run.warn(f"{fault} {_WRONG}")
-    warn_if_support_moves(run, explained=edges is not None and edges.in_density)
+    if not (found and found.faults):
+        warn_if_support_moves(run, explained=edges is not None and edges.in_density)
     if edges is None:
         return None
     if run.settings.finite or windows.lag:
