@@ -89,9 +89,7 @@ def _particles(size: Tensor, edge: Tensor) -> tuple[dmh.Chains, Callable[..., Te
         )
 
     start = torch.randn(64, 100, 2, dtype=_F64, generator=torch.Generator().manual_seed(0))
-    chains = dmh.sample(
-        log_prob, start, 100, warmup=0, proposal=dmh.RandomWalk(0.02), seed=0, max_meeting_time=20
-    )
+    chains = dmh.sample(log_prob, start, 100, warmup=0, proposal=dmh.RandomWalk(0.02), seed=0)
     return chains, lambda x: x.square().mean((1, 2))
 
 
@@ -105,7 +103,8 @@ def cost() -> None:
             edge.requires_grad_(moves)  # noqa: B023
             chains.expectation(f, estimator=estimator).backward()  # noqa: B023
 
-        for estimator in ("dmh", "score"):
+        # Alternatives would take minutes among the particles, and hide the edge's cost.
+        for estimator in ("dmh", "score")[make is _particles :]:
             calls = {str(x): partial(gradient, x, estimator) for x in (False, True)}
             still, moving = side_by_side(calls, repeats=3).values()
             rows.append([name, estimator, still, moving, moving / still])

@@ -58,6 +58,7 @@ class Site:
     axis: int
     size: int
     reach: float
+    is_shared: bool  # whether its slope in the parameters is the same in every row
 
     def comparison(self, seen: Seen) -> Comparison:
         found = seen.moving[self.place : self.place + 1]
@@ -109,11 +110,22 @@ def _site(function: int, place: int, few: Seen, more: Seen) -> Site | None:
     if len(axes) != 1 or a.result.shape[axes[0]] * _MORE_ROWS != b.result.shape[axes[0]] * FEW_ROWS:
         return None
     with torch.enable_grad():
-        gap = gap_of(few.recording, a)
-    site = Site(function, place, a.name, axes[0], a.result.shape.numel() // FEW_ROWS, gap.reach)
-    has_graph = any(isinstance(x, Tensor) and x.requires_grad for x in gap)
+        gap, other = gap_of(few.recording, a), gap_of(more.recording, b)
+    shapes = [
+        [x.shape for x in each if isinstance(x, Tensor) and x.requires_grad]
+        for each in (gap, other)
+    ]
+    site = Site(
+        function,
+        place,
+        a.name,
+        axes[0],
+        a.result.shape.numel() // FEW_ROWS,
+        gap.reach,
+        shapes[0] == shapes[1],
+    )
     same = site.size and agree(site.values(few), site.values(more)[:FEW_ROWS], relative=True)
-    return site if has_graph and same else None
+    return site if shapes[0] and same else None
 
 
 class Gaps:

@@ -262,7 +262,8 @@ class EdgeScores(Terms):
         first, last = (torch.searchsorted(band.row, every, right=x) for x in (False, True))
         # One draw is evaluated even so, for the graph.
         place = (last > first).nonzero()[:, 0] if (last > first).any() else every[:1] * 0
-        counts, seen = (last - first)[place], self._call(every[place])
+        counts, shared = (last - first)[place], all(site.is_shared for site, _ in self._sites)
+        seen = self._call(every[:1] if shared else every[place])
         local = torch.repeat_interleave(counts)
         pairs = (
             torch.arange(len(local)).to(local) + (first[place] - counts.cumsum(0) + counts)[local]
@@ -270,6 +271,6 @@ class EdgeScores(Terms):
         total, entry = band.u.new_zeros(len(every)), band.entry[pairs]
         for site, begin in self._sites:
             own = ((entry >= begin) & (entry < begin + site.size)).nonzero()[:, 0]
-            gap = site.at(seen[site.function], local[own], entry[own] - begin)
+            gap = site.at(seen[site.function], local[own] * (not shared), entry[own] - begin)
             total = total.index_add(0, place[local[own]], self._scores[pairs[own]] * gap)
         return total[:, None]
