@@ -87,7 +87,10 @@ class Quantiles:
         for values in functional.values.T:
             ordered, visits = _ordered(values[index], functional.windows.per_chain)
             bands = zip(below[1].tolist(), below[0].tolist(), above[2].tolist(), strict=True)
-            low, high = ordered[torch.tensor([_unbroken(ordered, visits, *x) for x in bands]).T]
+            low, high = (
+                ordered[list(x)]
+                for x in zip(*(_unbroken(ordered, visits, *x) for x in bands), strict=True)
+            )
             value = ordered[below[0]].lerp(ordered[above[0]], place[0] - below[0])
             inside = torch.searchsorted(ordered, high, right=True) - torch.searchsorted(
                 ordered, low

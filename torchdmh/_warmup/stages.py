@@ -68,7 +68,7 @@ class Warmup:
         # Climbs, jumps and pilots move whole states, as only some proposals may.
         self._roams = self._shared and ensemble.stepper.density.axes.are_open
         self._rounds = self._rounds_at_effort = self._centrings = 0
-        self._search = ModeSearch()
+        self._search, self._jumped = ModeSearch(), False
         self._converged = False  # the last round changed nothing that calls for another
         # The steps by which all of warm-up, and all its windows, must be done.
         self._end = self._last_window = math.inf
@@ -309,9 +309,11 @@ class Warmup:
         if early and survey is not None and self._tuning.modes is None:
             # The jumps have just dealt with the other chains.
             found = Agreement.of(stretch.of_chains(survey.useful))
+        # Chains that have only just jumped have yet to spread over their new mode.
+        unsettled, self._jumped = self._rounds_at_effort == 1 or self._jumped, survey is not None
         if self.effort.is_enough(found):
             return False
-        if patient and (found.drift or not self._converged or self._rounds_at_effort == 1):
+        if patient and (found.drift or not self._converged or unsettled):
             self._converged = False
             return False
         return self._raise_effort(found)
