@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -20,7 +21,7 @@ from ._storage.pickles import read_sampler, write_sampler
 from ._target.layout import State, flatten_init, split
 from ._target.model import Model
 from ._torch.modes import exact_mode, never_compiled
-from ._torch.module import StatefulModule
+from ._torch.module import StatefulModule, with_copies
 from ._warmup.following import follow_target
 
 
@@ -74,6 +75,13 @@ class Sampler(StatefulModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(read_sampler(state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Sampler:
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        if "log_prob" in vars(other):
+            vars(other)["log_prob"] = with_copies(other.log_prob, memo)
+        return other
 
     @property
     def _codec(self) -> Codec:

@@ -22,6 +22,7 @@ from ..proposals._parts import leaves
 from .bridge import Base, Bridge
 
 _PROBE_ROWS = 256
+_OUTWARDS = 1.0  # a probe for a wall lies this far beyond a draw, in gaps to another
 
 
 def check_proposals(proposal: Any, num_steps: int) -> None:
@@ -71,12 +72,15 @@ def default_proposal(density: Density, base: Base, chain_ids: Tensor, learns: bo
         between = partial(
             Bridge(density, base, sloped=False).between, chain_ids=chain_ids[: len(a)]
         )
-        found = flaw(between, a, a.roll(1, 0) if len(a) > 1 else -a, follows_slope=True)
-        if found is not None and not found.startswith("a jump"):
+        b = a.roll(1, 0) if len(a) > 1 else -a
+        walled = not between(a.lerp(b, -_OUTWARDS)).isfinite().all()
+        found = "a wall" if walled else flaw(between, a, b, follows_slope=True)
+        if found is not None:
+            fix = "With a smooth activation, such as SiLU in place of ReLU"
+            fix = fix if "kink" in found else "With a smooth density, as on a log or logit scale"
             warn(
                 f"log_prob or the base has {found}, which would bias a gradient through MALA, so a "
-                "random walk is used. With a smooth activation, such as SiLU in place of ReLU, the "
-                "bound would be tighter.",
+                f"random walk is used. {fix}, the bound would be tighter.",
                 PerformanceWarning,
             )
             return RandomWalk()

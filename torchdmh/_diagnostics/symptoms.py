@@ -8,6 +8,7 @@ from .._engine.primal import Stepper
 from .._engine.rows import spread, take_rows
 from .._errors import Warner, name_chains
 from .._kernels.records import Outcome, Tape
+from .._target.density import slopes
 from ..proposals._gaussian import Factor
 
 _COARSEST_ROUNDING = 0.01
@@ -92,6 +93,48 @@ def _standing_still(stepper: Stepper, tape: Tape, adapted: bool) -> str | None:
     return None
 
 
+def _no_slope(stepper: Stepper, tape: Tape) -> str | None:
+    """A gradient that is not finite is taped as zero, which suits a cusp and nothing else."""
+    last, density = tape.states[:_FAILURE_PROBES, -1], stepper.density
+    if tape.width == tape.dim or not (last[:, tape.dim :] == 0).all(0).any():
+        return None
+    rows = slice(density.eager_cost.chunk_rows)
+    with torch.enable_grad():
+        position = last[rows, : tape.dim].clone().requires_grad_()
+        value = density.quick(position, *density.rows(tape.chain_ids[: len(last)][rows]))
+        lost, index = (~slopes(value, [position], graph=False)[0].isfinite()).all(0).max(0)
+    if not lost:
+        return None
+    return (
+        f"The gradient of log_prob in {density.labels[index]} is NaN or infinite in every chain, "
+        "so the proposal has no drift there. Look for the root or the norm of an exact zero, such "
+        "as a particle's distance to itself, or a torch.where whose other branch is not finite."
+    )
+
+
+def _cut_by_a_period(stepper: Stepper, tape: Tape) -> str | None:
+    """Whether proposals that were impossible would have been possible one period away."""
+    periods, move = stepper.density.axes.periods, (tape.outcome == Outcome.IMPOSSIBLE).view(-1)
+    if periods is None or not move.any():
+        return None
+    move = move.nonzero()[:, 0]
+    move, columns = (
+        move[spread(len(move), _FAILURE_PROBES, move.device)],
+        stepper.density.axes.columns("periodic"),
+    )
+    turn = torch.arange(len(move), device=move.device)
+    position, column = take_rows(tape.proposals, move)[:, : tape.dim], columns[turn % len(columns)]
+    position[turn, column] -= periods[column]
+    found = stepper.density.in_chunks(position, tape.chain_ids[move // tape.steps])[0].isfinite()
+    if not found.any():
+        return None
+    return (
+        f"The proposal keeps {stepper.density.labels[column[found][0]]} in [0, period), but the "
+        "density's support lies partly below 0, and that part is never visited. Write the density "
+        "for [0, period)."
+    )
+
+
 def symptoms(stepper: Stepper, tape: Tape, *, adapted: bool, chosen: bool) -> list[str]:
     """What the transitions show, each with its fix.
 
@@ -101,6 +144,7 @@ def symptoms(stepper: Stepper, tape: Tape, *, adapted: bool, chosen: bool) -> li
     if tape.outcome.numel() < _ENOUGH_STEPS:
         return []
     found = [_lost_in_rounding(stepper, tape), _standing_still(stepper, tape, adapted)]
+    found += _no_slope(stepper, tape), _cut_by_a_period(stepper, tape)
     divergent = int((tape.outcome == Outcome.DIVERGENT).sum()) / tape.outcome.numel()
     if divergent > _MOST_DIVERGENT and not chosen:
         found.append(

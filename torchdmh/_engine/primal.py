@@ -27,6 +27,7 @@ from .rows import submit, to_rows
 # Ctrl-C is only seen between native calls.
 _ELEMENTS_PER_DRAW = 1 << 22
 _CALLS_BEFORE_REPLANNING, _CALLS_PER_REPORT = 64, 256
+_NO_GRAD = "A proposal runs with grad off. Take its own gradients inside torch.enable_grad()."
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,12 @@ class Stepper:
                 continue
             for rng in step_by_step(whole, tape.chains):
                 current = self.point(next(states), next(log_probs))
-                proposed = proposal.propose(current, target, rng)
+                try:
+                    proposed = proposal.propose(current, target, rng)
+                except RuntimeError as error:
+                    if "does not require grad" in str(error):
+                        error.add_note(_NO_GRAD)
+                    raise
                 advance(*submit(proposal, proposed, current, primal.candidates))
                 progress.advance(1)
 

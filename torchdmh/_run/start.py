@@ -20,6 +20,7 @@ from .._target.density import Density
 from .._target.layout import Context, Layout
 from .._target.model import Model
 from .._torch.distributions import install
+from .._torch.module import FrozenModules
 from .._warmup.tuning import Family
 from ..proposals import Proposal, Target
 from ..proposals._base import each_coordinate
@@ -147,6 +148,7 @@ def begin(
     density = Density(
         Model.of(log_prob), layout, Context.of(context, chains), position, first_chain
     )
+    density.frozen = FrozenModules(density.model.log_prob)
     # The first call has a graph, so that whatever it caches has one too.
     with torch.enable_grad():
         first = density.check_start()

@@ -72,10 +72,14 @@ class Memory:
             return old == digest(context)
         if old is None or context is None or old.keys() != context.keys():
             return old is context
-        return all(
-            old[key].dtype == new.dtype and torch.equal(old[key].to(new.device), new)
-            for key, new in context.items()
-        )
+        return all(_same(old[key].to(new.device), new) for key, new in context.items())
+
+
+def _same(old: Tensor, new: Tensor) -> bool:
+    """NaN often marks a missing value."""
+    if (old.dtype, old.shape) != (new.dtype, new.shape):
+        return False
+    return torch.equal(old, new) or bool(((old == new) | (old.isnan() & new.isnan())).all())
 
 
 def _bytes(data: bytes) -> Tensor:

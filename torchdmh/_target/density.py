@@ -19,7 +19,7 @@ from .._graph.fixed import Fixed, values_of, with_slopes
 from .._graph.record import Batched
 from .._torch.distributions import Checks, Failure, Rule
 from .._torch.modes import eagerly
-from .._torch.spectral_norm import FrozenSpectralNorm
+from .._torch.module import FrozenModules
 from .axes import Axes
 from .checks import check_rowwise
 from .layout import Context, Layout, number_rows
@@ -64,7 +64,7 @@ class Density:
         self.start, self.first_chain = start, first_chain
         self.needs_grad = self.compiles = False  # in the hot loops
         self.exempt: frozenset[Rule] = frozenset()
-        self.frozen = FrozenSpectralNorm()
+        self.frozen = FrozenModules()
         self.axes = Axes(["unknown"] * layout.size, start)  # until the proposal has been asked
         self._compilations: dict[bool, Batched | None] = {}
 

@@ -191,7 +191,9 @@ class Context:
                     f"context has shape {tuple(tensor.shape)}, but there are {chains} chains; it "
                     "needs one row for each. Let log_prob close over data that all chains share."
                 )
-        return cls(keys, tensors)
+        # A graph cannot hold a tensor that was made under inference_mode.
+        with torch.inference_mode(False):
+            return cls(keys, tuple(x.clone() if x.is_inference() else x for x in tensors))
 
     def __bool__(self) -> bool:
         return bool(self.tensors)

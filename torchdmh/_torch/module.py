@@ -1,11 +1,16 @@
-"""The private hooks of ``nn.Module`` that a ``Sampler`` needs."""
+"""The private hooks of ``nn.Module``, and the modules behind a function."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from types import CellType, FunctionType
 from typing import Any
 
 from torch import Tensor, nn
+
+from .spectral_norm import FrozenSpectralNorm
 
 _EXTRA_STATE, _ENTRY = "_extra_state", "_chains_"
 
@@ -15,6 +20,74 @@ def _contains(module: nn.Module | None, inner: nn.Module, seen: set[int]) -> boo
         return module is inner
     seen.add(id(module))
     return any(_contains(child, inner, seen) for child in vars(module)["_modules"].values())
+
+
+def _held_by(function: Any) -> Iterator[Any]:
+    yield from (function, getattr(function, "__self__", None))
+    if isinstance(function, functools.partial):
+        for part in (function.func, *function.args, *function.keywords.values()):
+            yield from _held_by(part)
+    if isinstance(function, FunctionType):
+        yield from function.__defaults__ or ()
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):
+                yield cell.cell_contents
+
+
+def with_copies(function: Any, memo: dict[int, Any]) -> Any:
+    """A closure, over the copies that ``deepcopy`` has made so far. It would keep the originals."""
+    copied = lambda x: memo.get(id(x), x) if isinstance(x, (nn.Module, Tensor)) else x
+    if not isinstance(function, FunctionType) or all(copied(x) is x for x in _held_by(function)):
+        return function
+
+    def cell_of(cell: CellType) -> CellType:
+        with suppress(ValueError):
+            if (value := copied(cell.cell_contents)) is not cell.cell_contents:
+                return CellType(value)
+        return cell
+
+    defaults, cells = tuple(map(copied, function.__defaults__ or ())), function.__closure__ or ()
+    other = FunctionType(
+        function.__code__,
+        function.__globals__,
+        function.__name__,
+        defaults,
+        tuple(map(cell_of, cells)),
+    )
+    other.__kwdefaults__ = function.__kwdefaults__
+    return other
+
+
+class FrozenModules(FrozenSpectralNorm):
+    """Also keeps the tensors that ``functional_call`` has put in a function's modules.
+
+    The backward pass evaluates that function again, after the call has put their own back.
+    """
+
+    def __init__(self, function: Any = None) -> None:
+        super().__init__()
+        owners = (x for x in _held_by(function) if isinstance(x, nn.Module))
+        tables = [(x._parameters, x._buffers) for owner in owners for x in owner.modules()]
+        swapped = any(
+            x is not None and not isinstance(x, nn.Parameter)
+            for table, _ in tables
+            for x in table.values()
+        )
+        self._tables: list[Any] = [(x, dict(x)) for pair in tables for x in pair] if swapped else []
+        self._outside: list[list[dict[str, Any]]] = []
+
+    def __enter__(self) -> None:
+        super().__enter__()
+        if self._tables:
+            self._outside.append([dict(table) for table, _ in self._tables])
+            for table, held in self._tables:
+                table.update(held)
+
+    def __exit__(self, *error: object) -> None:
+        if self._tables:
+            for (table, _), own in zip(self._tables, self._outside.pop(), strict=True):
+                table.update(own)
+        super().__exit__(*error)
 
 
 class StatefulModule(nn.Module):

@@ -7,6 +7,8 @@ drawn from ``psi^2``.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -26,16 +28,21 @@ class Wavefunction(nn.Module):
         return 2 * self.hidden(spins).cosh().log().sum(-1)
 
 
-@torch.no_grad()
-def local_energy(model: Wavefunction, spins: Tensor, field: float) -> Tensor:
-    """Of ``(batch, size)`` spins of ±1, detached.
+def local_energy(model: Callable[[Tensor], Tensor], spins: Tensor, field: float) -> Tensor:
+    """Of ``(batch, size)`` spins of ±1. ``model`` gives ``log psi^2``, which may be complex.
 
-    It depends on the parameters, but ``H`` is Hermitian, so that part of the gradient has a mean of
-    exactly zero. Keeping it would add only noise, which would not even vanish at the ground state.
+    It depends on the parameters. But ``H`` is Hermitian, so the mean of that part of the gradient
+    comes from the phase alone, and only that is kept. The rest would add noise, which would not
+    even vanish at the ground state.
     """
-    flipped = spins[:, None] * (1 - 2 * torch.eye(spins.shape[1]).to(spins))
-    ratios = ((model(flipped) - model(spins)[:, None]) / 2).exp()
-    return -(spins * spins.roll(1, 1)).sum(1) - field * ratios.sum(1)
+    with torch.no_grad():
+        flipped = spins[:, None] * (1 - 2 * torch.eye(spins.shape[1]).to(spins))
+        ratios = ((model(flipped) - model(spins)[:, None]) / 2).exp()
+        energy = -(spins * spins.roll(1, 1)).sum(1) - field * ratios.sum(1)
+    if not energy.is_complex():
+        return energy
+    phase = model(spins).imag
+    return energy + energy.imag * (phase - phase.detach())
 
 
 def all_spins(size: int) -> Tensor:
