@@ -201,6 +201,8 @@ def without_grad(x, theta):
         (lambda x, t: (x * torch.stack([t, 2 - t])).argmax(1), "no gap that autograd can follow"),
         (lambda x, t: (x[:, 0] - t).relu() > 0, "no gap that autograd can follow"),
         (lambda x, t: (x[:, 0] - t).relu() == 0, "no gap that autograd can follow"),
+        (lambda x, t: x[:, :1] > torch.stack([t, t * t]), "lie in the same place"),
+        (lambda x, t: x[:, :1] > t ** torch.arange(1, 41), "lie in the same place"),
         (without_grad, "no gap that autograd can follow"),
         (lambda x, t: x[:, 0] > 4.2 * t, "distinct draws lie beside an edge"),
         (lambda x, t: (x.amax(1) > t) & (x[:, 0].abs() > t), "share a part of their edges"),

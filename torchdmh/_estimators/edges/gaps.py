@@ -12,11 +12,14 @@ from torch import Tensor
 from ..._graph.compare import agree
 from ..._graph.comparisons import Comparison, Gap, comparisons, gap_of
 from ..._graph.record import Recording, record
+from ..._target.parameters import leaves_of, multipliers
+from ..jacobian import flat_grad
 
 # From flat windows and their global chains to (rows,) or (rows, outputs) values.
 Function = Callable[[Tensor, Tensor], Tensor]
 # Primes, so that no other axis is mistaken for the rows.
 FEW_ROWS, _MORE_ROWS = 5, 7
+_ALIKE = 0.02
 
 
 class OtherOperations(RuntimeError):
@@ -159,6 +162,33 @@ class Gaps:
     def of(self, seen: dict[int, Seen]) -> Tensor:
         """``(rows, entries)``, site after site."""
         return torch.cat([site.values(seen[site.function]) for site in self.sites], 1)
+
+    def at(self, seen: dict[int, Seen], row: Tensor, entry: Tensor) -> Tensor:
+        """Some entries of the functions that were called, for their graph to the parameters."""
+        found, end = row.new_zeros(len(row), dtype=torch.float64), 0
+        for site in self.sites:
+            begin, end = end, end + site.size
+            if site.function in seen:
+                own = ((entry >= begin) & (entry < end)).nonzero()[:, 0]
+                with torch.enable_grad():
+                    found = found.index_add(
+                        0, own, site.at(seen[site.function], row[own], entry[own] - begin)
+                    )
+        return found
+
+    def move_alike(
+        self, seen: dict[int, Seen], row: Tensor, entries: Tensor, scales: Tensor
+    ) -> bool:
+        """Whether ``(2, pairs)`` entries, each over its scale, have one slope in the parameters."""
+        with torch.enable_grad():
+            noise = multipliers(1, scales[0])[0]
+            sums = [
+                (self.at(seen, row, x) / y * noise).sum()
+                for x, y in zip(entries, scales, strict=True)
+            ]
+            leaves = leaves_of(sums[0] + sums[1])
+            a, b = (flat_grad(x, leaves, torch.ones_like(x)) for x in sums)
+        return bool((a - b).norm() <= _ALIKE * (a + b).norm())
 
     def __call__(self, x: Tensor, chain_ids: Tensor) -> Tensor:
         return self.of(self.call(x, chain_ids, self.sites))

@@ -43,6 +43,7 @@ class Probes:
     clear: Tensor
     power: Tensor
     together: Tensor
+    _changes: Tensor  # of all the gaps, across that place
     _x: Tensor
     _seen: list[dict[int, Seen]]  # at the draws, just short of the edge and just beyond it
 
@@ -96,8 +97,25 @@ class Probes:
             values[:2, :, 0].isfinite().all(0),
             rise.where(rise.abs() > _POWER, 0),
             inside * outside < 0,
+            (inside - outside).double(),
             x,
             [at_draws, seen[1], seen[2]],
+        )
+
+    def move_alike(self, gaps: Gaps, entry: Tensor, among: Tensor) -> bool:
+        """Whether the edges ``among`` that meet each probe's own ``entry`` also move with it."""
+        meets = self.together & among & (self.crossed & among[entry])[:, None]
+        # A few meet by chance.
+        row, other = meets.scatter(1, entry[:, None], False).nonzero(as_tuple=True)
+        _, pair, counts = (entry[row] * len(among) + other).unique(
+            return_inverse=True, return_counts=True
+        )
+        always = counts[pair] >= entry[self.crossed].bincount(minlength=len(among))[
+            entry[row]
+        ].clamp(min=2)
+        row, entries = row[always], torch.stack([entry[row], other])[:, always]
+        return not len(row) or gaps.move_alike(
+            self._seen[1], row, entries, self._changes[row, entries]
         )
 
     def has_effect(self, site: Site) -> Tensor:

@@ -13,7 +13,7 @@ from ..._graph.comparisons import result_of
 from ..._target.parameters import multipliers
 from ..guards.smoothness import is_smooth
 from ..windows import Windows
-from .gaps import Gaps, OtherOperations, Seen
+from .gaps import Gaps, OtherOperations, Seen, Site
 from .probes import Probes
 
 # A comparison with more entries in a row is judged as a whole.
@@ -25,6 +25,10 @@ _SAMPLE_NUMBERS, _FEWEST_SAMPLED, _MOST_SAMPLED, _SAMPLED_FOR_A_TARGET = 1 << 20
 _SHARE, _AT_DRAWS, _WIDEST_SHARE, _BANDS_FOR_A_DRAW = 0.25, 256_000, 0.4, 4
 _MOSTLY, _REPEATS = 0.8, 8
 _MOST_COMPARED, _PARALLEL, _SAME_PLACE = 512, 1 - 1e-6, 1e-3
+_COINCIDE = (
+    "Two edges lie in the same place but move in different ways with a tensor that requires grad, "
+    "as equal thresholds do. Set them apart, or give each an expectation of its own."
+)
 
 
 class Draws(NamedTuple):
@@ -74,12 +78,11 @@ def _room(sample: Tensor) -> Tensor:
     return (scale * apart.where(others, torch.inf).amin(1)).nan_to_num(torch.inf, torch.inf)
 
 
-def _is_first(sample: Tensor) -> Tensor:
-    """For each column, whether no earlier one is the same but for its sign."""
+def _originals(sample: Tensor) -> Tensor:
+    """For each column, the first that is the same but for its sign."""
     key = multipliers(1, sample[:, 0])[0] @ sample.abs().nan_to_num(0, 0, 0)
-    key, order = key.sort(stable=True)
-    first = torch.cat([key[:1] == key[:1], key.diff() != 0])
-    return first[order.argsort()]
+    kind, column = key.unique(return_inverse=True)[1], torch.arange(len(key), device=key.device)
+    return column.scatter_reduce(0, kind, column, "amin", include_self=False)[kind]
 
 
 class Search:
@@ -120,6 +123,19 @@ class Search:
                 "rows. Write it as a comparison of tensors, such as x[:, 0] > x[:, 1] + theta."
             )
 
+    def _drop_copies(self, site: Site, own: Tensor) -> None:
+        """Such as each pair of particles' second distance."""
+        originals = own[_originals(self._sample[:, own])]
+        copies = (originals != own) & (self._weight[own] > 0) & self._sample[0, own].isfinite()
+        if copies.any():
+            entries = torch.stack([own, originals])[:, copies]
+            seen = self._gaps.call(self._x[:1], self._chain_ids[:1], [site])
+            if not self._gaps.move_alike(
+                seen, 0 * entries[0], entries, self._sample[0, entries].sign()
+            ):
+                self.faults.add(_COINCIDE)
+            self._weight[entries[0]] = 0
+
     def _lay_out(self) -> None:
         draws, sites, units = self._draws, self._gaps.sites, []
         pieces = self._x.split(draws.chunk_rows), self._chain_ids.split(draws.chunk_rows)
@@ -128,14 +144,11 @@ class Search:
         self._target = self._target * (len(scale) > 1)
         self._weight, self._width = (scale > 0).any(0).double(), scale.clone()
         distance = (sample.abs() / scale[self._target]).nan_to_num(torch.inf, torch.inf)
-        shrink, begin = (
-            (_AT_DRAWS / (draws.windows.tape.chains * draws.windows.per_chain)) ** 0.2,
-            0,
-        )
+        shrink, begin = (_AT_DRAWS / draws.windows.index.numel()) ** 0.2, 0
         for site in sites:
             own = torch.arange(begin, begin := begin + site.size, device=sample.device)
             if site.size > _MOST_SEPARATE:
-                self._weight[own] *= _is_first(sample[:, own])
+                self._drop_copies(site, own)
             live = own[self._weight[own] > 0]
             for entries in (
                 ([live] if site.size > _MOST_SEPARATE else live.split(1)) if len(live) else ()
@@ -149,8 +162,8 @@ class Search:
                 units.append((site, entries))
         self._units, self._width = units, self._width.minimum(_room(sample))
 
-    def _probe(self) -> tuple[Probes, Tensor]:
-        """Also each probe's unit."""
+    def _probe(self) -> tuple[Probes, Tensor, Tensor]:
+        """Also each probe's entry, and its unit."""
         draws, sample, places = self._draws, self._sample, []
         count = min(max(_MOST_PROBES // len(self._units), _FEWEST_PROBES), _PROBES, len(sample))
         for _, entries in self._units:
@@ -172,9 +185,8 @@ class Search:
             (other - x).double() * draws.continuous,
             self._width[self._target[row], entry],
         )
-        return Probes.of(
-            self._gaps, x, direction, self._chain_ids[row], entry, width
-        ), turn // count
+        probes = Probes.of(self._gaps, x, direction, self._chain_ids[row], entry, width)
+        return probes, entry, turn // count
 
     def _is_edge(self, index: int, probes: Probes, own: Tensor) -> bool:
         site, entries = self._units[index]
@@ -230,18 +242,17 @@ class Search:
                 self._lay_out()
             if not self._gaps.sites or not self._units:
                 return None
-            probes, unit = self._probe()
+            probes, entry, unit = self._probe()
             kept = [n for n in range(len(self._units)) if self._is_edge(n, probes, unit == n)]
         except OtherOperations as error:
             self.faults.add(str(error))
             return None
-        units, functions = (
-            torch.zeros_like(self._weight).long(),
-            torch.zeros_like(self._weight).long(),
-        )
+        units, functions = self._weight.new_zeros(2, len(self._weight), dtype=torch.int64)
         for index, (site, entries) in enumerate(self._units):
             units[entries], functions[entries] = index, site.function
             self._weight[entries] *= index in kept
+        if not probes.move_alike(self._gaps, entry, self._weight > 0):
+            self.faults.add(_COINCIDE)
         # An edge of both functions stays as the density's.
         self._count_once(probes, unit, kept)
         return Edges(self._gaps, self._width, self._weight, units, functions) if kept else None

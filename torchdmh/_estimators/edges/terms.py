@@ -262,15 +262,12 @@ class EdgeScores(Terms):
         first, last = (torch.searchsorted(band.row, every, right=x) for x in (False, True))
         # One draw is evaluated even so, for the graph.
         place = (last > first).nonzero()[:, 0] if (last > first).any() else every[:1] * 0
-        counts, shared = (last - first)[place], all(site.is_shared for site, _ in self._sites)
+        counts, shared = (last - first)[place], all(x.is_shared for x, _ in self._sites)
         seen = self._call(every[:1] if shared else every[place])
         local = torch.repeat_interleave(counts)
         pairs = (
             torch.arange(len(local)).to(local) + (first[place] - counts.cumsum(0) + counts)[local]
         )
-        total, entry = band.u.new_zeros(len(every)), band.entry[pairs]
-        for site, begin in self._sites:
-            own = ((entry >= begin) & (entry < begin + site.size)).nonzero()[:, 0]
-            gap = site.at(seen[site.function], local[own] * (not shared), entry[own] - begin)
-            total = total.index_add(0, place[local[own]], self._scores[pairs[own]] * gap)
+        gaps = self._edges.gaps.at(seen, local * (not shared), band.entry[pairs])
+        total = band.u.new_zeros(len(every)).index_add(0, place[local], self._scores[pairs] * gaps)
         return total[:, None]
