@@ -62,7 +62,9 @@ def test_a_number_that_keeps_changing_ends_in_eager(compilations, monkeypatch):
 @pytest.mark.study
 def test_support_context_gradients_f_and_jacobians(compilations, monkeypatch):
     monkeypatch.setattr(jacobian, "_WORTH_COMPILING", 0)
-    monkeypatch.setattr("torchdmh._graph.cost._CACHE_BYTES", 20_000)
+    monkeypatch.setattr(
+        "torchdmh._graph.cost._CACHE_BYTES", 2500
+    )  # so that there are several chunks
     theta = parameter(1.0)
     log_prob = lambda x, c: Exponential(theta * c["rate"]).log_prob(x).sum(1)
     f = lambda x, c: torch.stack(

@@ -41,7 +41,7 @@ def exact(model, quantity, power):
 @pytest.mark.parametrize("estimator", ["auto", "dmh"])
 @pytest.mark.study
 def test_closed_forms(model, estimator):
-    report = dmh.pyro.sensitivity(model, estimator=estimator, seed=0)
+    report = dmh.pyro.sensitivity(model, estimator=estimator, num_steps=500, seed=0)
     for quantity in QUANTITIES:
         for power in ("prior", "likelihood"):
             found = report.derivative(quantity, power)["x"]
