@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -90,6 +91,7 @@ class Search:
 
     def __init__(self, gaps: Gaps, draws: Draws) -> None:
         self._gaps, self._draws, self.faults = gaps, draws, set[str]()
+        self._jumps: dict[int, Container[int] | None] = {}
         entries, targets = sum(site.size for site in gaps.sites), int(draws.targets.max()) + 1
         wanted = max(_MOST_SAMPLED, _SAMPLED_FOR_A_TARGET * targets)
         wanted = min(wanted, max(_SAMPLE_NUMBERS // max(entries, 1), _FEWEST_SAMPLED))
@@ -97,25 +99,31 @@ class Search:
         x, self._chain_ids = draws.windows.at(rows)
         self._x, self._target = x.flatten(1), draws.targets[draws.windows.chain[rows]]
 
-    def _jumps_unseen(self, index: int, place: int) -> bool:
-        """Whether a comparison goes both ways on the draws, in a function that is not smooth."""
+    def _jumping(self, index: int) -> Container[int] | None:
+        """The comparisons that go both ways on the draws, unless their function is smooth.
+
+        ``None`` if that cannot be told.
+        """
         rows = spread(len(self._x), min(_FEWEST_SAMPLED, self._draws.chunk_rows), self._x.device)
         function, a, chain_ids = self._gaps.functions[index], self._x[rows], self._chain_ids[rows]
         b = a.roll(1, 0).where(self._draws.continuous, a)
         try:
             each = [Seen.of(function, x, chain_ids) for x in (a, b)]
-            if torch.equal(*(result_of(x.recording, x.moving[place]) for x in each)):
-                return False
+            ways = zip(*([result_of(x.recording, y) for y in x.moving] for x in each), strict=True)
+            places = [place for place, pair in enumerate(ways) if not torch.equal(*pair)]
             values = each[0].values.double()
             mixture = multipliers(1, values[0])[0] / values.abs().amax(0).clamp(min=1e-30)
-            return not is_smooth(
+            smooth = not places or is_smooth(
                 lambda x: function(x, chain_ids).reshape(len(x), -1).double() @ mixture, a, b
             )
-        except (RuntimeError, IndexError):
-            return True
+        except (RuntimeError, IndexError, ValueError):
+            return None
+        return () if smooth else places
 
     def _note_unseen(self, index: int, place: int) -> None:
-        if self._jumps_unseen(index, place):
+        if index not in self._jumps:
+            self._jumps[index] = self._jumping(index)
+        if (places := self._jumps[index]) is None or place in places:
             name = ("log_prob", "f")[index]
             self.faults.add(
                 f"{name} has a jump that moves with a tensor that requires grad, but no gap that "
