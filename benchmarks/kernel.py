@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 
 import torchdmh as dmh
-from torchdmh._engine.pool import new_sweep
+from torchdmh._engine.pool import Reference, new_sweep
 from torchdmh._estimators.branches import Branches
 from torchdmh._estimators.functional import Functional
 from torchdmh._kernels import native, twin
@@ -20,10 +20,10 @@ def main() -> None:
     start = torch.randn(64, DIM, dtype=torch.float64)
     run = dmh.sample(lambda x: -0.5 * (x**2).sum(1), start, 2000, warmup=0, proposal=walk)._run
     functional = Functional(run, None, 0)
-    reference = functional.reference(functional.windows, functional.evaluate)
+    reference = Reference(functional.values, functional.windows.index_by_state, 1, 1)
     kernels = {}
     for name, bind in (("native", native.load("cpu").bind), ("twin", twin.bind)):
-        waiting = Branches.choose(run, 0, 1.0).alternatives(0)
+        waiting = Branches.every(run.tape, run.fingerprint.values, 0).alternatives(0)
         sweep = new_sweep(run.stepper, run.tape, waiting, reference, ROWS, 10_000)
         kernels[name] = bind(sweep), sweep.pool
         kernels[name][0]()

@@ -19,7 +19,7 @@ CAP = 2000
 def _row(problem: targets.Problem, proposal: dmh.Proposal, steps: int) -> list[object]:
     sampling, chains = timed(partial(problem.sample, proposal, 64, steps, 0, max_meeting_time=CAP))
     seconds, estimate = timed(partial(chains.gradient, problem.f, problem.theta, control=None))
-    times = chains._run.meeting_times
+    times = chains.summary().meeting_times
     assert times is not None
     variance, unmet = float(estimate.stderr.square().mean()), float((times < 0).double().mean())
     rate, met = float(chains.acceptance_rate.mean()), times[times >= 0].double()
@@ -43,16 +43,14 @@ def main() -> None:
             300,
         ),
     }
-    with warnings.catch_warnings():
-        # The share that did not meet is a column of the table.
-        warnings.simplefilter("ignore", dmh.SamplingWarning)
+    with warnings.catch_warnings(action="ignore", category=dmh.SamplingWarning):
         rows = [[name, *_row(targets.gaussian(100), *case)] for name, case in cases.items()]
     header = [
         "proposal",
         "acceptance",
         "mean meeting time",
         "longest",
-        f"cut off at {CAP:,}",
+        f"apart after {CAP:,}",
         "variance x s",
     ]
     report("Proposals on a Gaussian in 100 dimensions, dmh, eager", header, rows)

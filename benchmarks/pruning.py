@@ -1,22 +1,24 @@
-"""Variance times density evaluations for several values of ``keep``."""
+"""Variance times seconds, sampling included, for several values of ``keep``."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import torchdmh as dmh
 
 from . import bodyfat, targets
-from .common import report
+from .common import report, timed
 
 KEEPS = (0.05, 0.1, "auto", 0.5, 1.0)
 
 
-def _costs(chains: dmh.Chains, problem: targets.Problem) -> list[float]:
+def _costs(problem: targets.Problem, proposal: dmh.Proposal, steps: int) -> list[float]:
+    sampling, chains = timed(partial(problem.sample, proposal, 256, steps, 0))
     costs = []
     for keep in KEEPS:
-        estimate = chains.gradient(problem.f, problem.theta, keep=keep, control=None)
-        assert chains._run.meeting_times is not None
-        evaluations = chains._run.tape.outcome.numel() + chains._run.meeting_times.sum()
-        costs.append(float((estimate.stderr / problem.sd).square().mean() * evaluations))
+        gradient = partial(chains.gradient, problem.f, problem.theta, keep=keep, control=None)
+        seconds, estimate = timed(gradient)
+        costs.append(float((estimate.stderr / problem.sd).square().mean()) * (sampling + seconds))
     return [cost / costs[-1] for cost in costs]
 
 
@@ -35,8 +37,5 @@ def main() -> None:
         "body fat, MALA": (fat, dmh.MALA(1.03, scale_tril=bodyfat.tril()), 400),
         "Gaussian in 5 dimensions, walk": (targets.gaussian(5), dmh.RandomWalk(1.07), 4000),
     }
-    rows = [
-        [name, *_costs(problem.sample(proposal, 256, steps, 0), problem)]
-        for name, (problem, proposal, steps) in cases.items()
-    ]
-    report("Variance times evaluations, relative to keep=1", ["keep", *map(str, KEEPS)], rows)
+    rows = [[name, *_costs(*case)] for name, case in cases.items()]
+    report("Variance times seconds, relative to keep=1", ["keep", *map(str, KEEPS)], rows)

@@ -6,7 +6,6 @@ Both sides keep their chains, make the same moves, evaluate the same ``f`` and t
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -152,7 +151,7 @@ def jobs() -> dict[str, Job]:
 
 def main() -> None:
     rows = []
-    with warnings.catch_warnings(action="ignore", category=dmh.PerformanceWarning):
+    if True:
         for name, job in jobs().items():
             ratios = []
             for estimator, timings in _TIMINGS.items():

@@ -169,7 +169,7 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
       const double* primal = sweep.values + sweep.value_index[at] * sweep.outputs;
       for (int64_t i = 0; i < sweep.outputs; ++i) total[i] += own[i] - primal[i];
     }
-    if (step == tape.steps || live.age[row] >= sweep.cap) break;
+    if (step == tape.steps) break;
 
     for (int64_t back = sweep.window - 1; back > 0; --back) copy(y + back * width, y + (back - 1) * width, width);
     const T* next = row_of<T>(tape.states, at + 1, width);
@@ -191,6 +191,7 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
     pool.moved[row] = moved;
     ++live.step[row], ++live.age[row];
     if (equal(y, next, tape.dim) && ++live.streak[row] == sweep.window) break;
+    if (live.age[row] >= sweep.cap) break;
 
     // With f unchanged and the primal's own proposal next, the tape has all that the next step
     // needs, so the row takes it now. With thinning, f may not have been evaluated at this state.

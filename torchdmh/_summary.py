@@ -4,25 +4,21 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._engine.rows import spread
 from ._errors import import_extra
-from ._estimators.alternatives import follow
+from ._estimators import alternatives
 from ._estimators.branches import Branches
-from ._estimators.functional import Functional, on_draws
+from ._estimators.functional import on_draws
 from ._kernels.records import Outcome, Pool
 from ._run.run import Run
 from ._table import Table
 from ._target.layout import Layout
 from ._torch.modes import exact_mode
-
-_TRIAL_ALTERNATIVES = 512
 
 
 class Summary(Table):
@@ -70,18 +66,12 @@ def _describe(times: Tensor | None) -> str:
     )
 
 
-def _nothing(states: Tensor, *_: Tensor) -> Tensor:
-    return torch.zeros(len(states), 1, dtype=torch.float64, device=states.device)
-
-
 def meeting_times(run: Run) -> Tensor | None:
-    """Those of the last backward pass or, before any, of a small trial."""
+    """Of alternatives that a backward pass followed to the end, or else of a small trial."""
     with exact_mode(run.tape.states.device):
         if run.meeting_times is None and run.fingerprint.matches():
-            branches = Branches.choose(run, 0, "auto")
-            trial = branches[spread(len(branches), _TRIAL_ALTERNATIVES, branches.chain.device)]
-            follow(Functional(run, None, 0), trial, _nothing)
-    return run.meeting_times
+            run.meeting_times = alternatives.trial_times(run, run.settings.max_meeting_time)
+    return run.early_meetings if run.meeting_times is None else run.meeting_times
 
 
 def alternative_paths(
@@ -101,13 +91,9 @@ def alternative_paths(
 
     with exact_mode(run.tape.states.device):
         run.verify()
-        branches = Branches.choose(run, 0, 1.0)
+        branches = Branches.every(run.tape, run.fingerprint.values, 0)
         branches = branches[(branches.chain == chain) & (branches.step < steps)]
-        # A copy, so that these few do not replace the run's own meeting times.
-        trial = replace(run)
-        follow(Functional(trial, None, 0), branches, _nothing, watch=watch)
-    times = trial.meeting_times
-    assert times is not None
+        times = alternatives.meeting_times(run, branches, run.settings.max_meeting_time, watch)
     met, stretch = (times >= 0) & (branches.step + times <= steps), branches.step * count // steps
 
     paths, primal = [], run.tape.states[chain]

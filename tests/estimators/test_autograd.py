@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdmh as dmh
-from torchdmh._estimators import functional, terms
+from torchdmh._estimators import coupled, functional
 from torchdmh._graph.cost import Cost
 
 from ..helpers import F64, assert_matches, gaussian, mean_and_error, parameter, randn, zeros
@@ -80,7 +80,7 @@ def test_chunks_and_wide_outputs_give_the_same_gradient(monkeypatch, estimator):
 
     expected = grads()
     monkeypatch.setattr(Cost, "chunk_rows", 50)
-    for module in (functional, terms):
+    for module in (functional, coupled):
         monkeypatch.setattr(module, "STORED_NUMBERS", 10)
     torch.testing.assert_close(grads(), expected)
 

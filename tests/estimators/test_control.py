@@ -210,7 +210,7 @@ def test_a_quiet_residual_follows_fewer_alternatives():
     counts = []
     for control in (None, "auto"):
         chains.gradient(None, theta, control=control)
-        counts.append(len(chains.summary().meeting_times))
+        counts.append(len(chains._run.early_meetings))
     assert counts[1] < counts[0] / 3
 
 

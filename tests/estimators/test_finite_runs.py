@@ -9,7 +9,7 @@ from torch import distributions as dist
 from torch import nn
 
 import torchdmh as dmh
-from torchdmh._estimators import terms
+from torchdmh._estimators import coupled
 from torchdmh._graph.cost import Cost
 from torchdmh.proposals import Move
 
@@ -51,7 +51,7 @@ def test_against_quadrature(name, steps, dtype):
 
 @pytest.mark.parametrize("name", PROPOSALS)
 def test_the_steps_are_so_large_that_the_accept_term_matters(monkeypatch, name):
-    monkeypatch.setattr(terms, "follow", lambda _, branches, __: zeros(len(branches), 1))
+    monkeypatch.setattr(coupled, "follow", lambda _, rows, __: (zeros(len(rows), 1), None))
     chains, wrt = run(name, 1, 20_000)
     pairs = zip(chains.gradient(f, wrt), exact_run(name, 1), strict=True)
     assert max((value - exact).abs() - 6 * stderr for (value, stderr), exact in pairs) > 0.05

@@ -2,13 +2,15 @@ import pytest
 import torch
 
 import torchdmh as dmh
-from torchdmh._estimators.branches import Branches
+from torchdmh._estimators.coupled import Coupled
+from torchdmh._estimators.functional import Functional
 
 from ..helpers import gaussian, parameter, zeros
 
 
 def followed(chains, keep):
-    return len(Branches.choose(chains._run, 0, keep)) / len(Branches.choose(chains._run, 0, 1.0))
+    functional = Functional(chains._run, None, 0)
+    return len(Coupled(functional, None, keep)) / len(Coupled(functional, None, 1.0))
 
 
 @pytest.mark.parametrize("keep", [0.01, 0.3, 0.9])

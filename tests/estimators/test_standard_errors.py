@@ -48,7 +48,9 @@ def test_combined_returns_the_coupled_estimate_where_the_score_is_blind(keep):
     for f in (lambda x: x > 5, None):
         with pytest.warns(dmh.SamplingWarning, match="disagree"):
             combined = chains.gradient(f, weight, estimator="combined", keep=keep)
-        assert combined == chains.gradient(f, weight, keep=keep)
+        coupled = chains.gradient(f, weight, keep=keep)
+        torch.testing.assert_close(combined.value, coupled.value, rtol=1e-12, atol=0)
+        assert keep == "auto" or combined == coupled
     assert chains.gradient(lambda x: x > 5, weight, estimator="score").value == 0
 
 

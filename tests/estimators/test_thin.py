@@ -59,7 +59,7 @@ def test_a_finite_horizon_averages_the_draws_alone():
 def test_f_is_evaluated_for_draws_only():
     theta, rows = parameter(0.0), []
     chains = dmh.sample(gaussian(theta), zeros(64), 50, thin=40, seed=0)
-    mean = chains.expectation(lambda x: rows.append(len(x)) or x, control=None)
+    mean = chains.expectation(lambda x: rows.append(len(x)) or x, keep=0.5)
     assert sum(rows) < 1.1 * 64 * 50
     mean.backward()
     assert sum(rows) < 0.2 * chains._run.meeting_times.sum()

@@ -16,6 +16,7 @@ def test_hmc_s_alternatives_return_from_beside_a_wall():
     log_prob = lambda x: (shape - 1) * x.log() - 1000 * x
     chains = dmh.sample(log_prob, torch.full((256,), 0.01), 250, proposal=dmh.HMC(), seed=0)
     assert_matches(chains.gradient(lambda x: 1000 * x, shape), 1.0, 0.025)
+    assert_matches(chains.gradient(lambda x: 1000 * x, shape, keep=1.0), 1.0, 0.025)
     assert chains._run.meeting_times.max() < 250
 
 
@@ -30,7 +31,7 @@ def test_a_costly_wait_that_gains_nothing_ends_unless_it_was_asked_for(given, wa
     theta, options = parameter(0.0), {"warmup": 0, "max_meeting_time": given, "seed": 0}
     chains = dmh.sample(gaussian(theta), zeros(8, 2), 10, proposal=NeverMeets(), **options)
     with pytest.warns(dmh.SamplingWarning, match="had not met.*estimator='score'") as caught:
-        chains.expectation().sum().backward()
+        chains.expectation(keep=1.0).sum().backward()
     assert int(str(caught[0].message).split("after ")[1].split()[0]) in waited
 
 
@@ -38,7 +39,7 @@ def test_slow_alternatives_that_keep_meeting_are_waited_for(monkeypatch):
     monkeypatch.setattr(alternatives, "_CHEAP_WAIT", 0)
     theta = parameter(0.0)
     chains = dmh.sample(gaussian(theta), zeros(4096), 5, proposal=dmh.RandomWalk(1.0), seed=0)
-    assert_matches(chains.gradient(None, theta), 1.0, 0.05)
+    assert_matches(chains.gradient(None, theta, keep=1.0), 1.0, 0.05)
 
 
 def test_the_score_is_not_advised_where_it_would_refuse():
@@ -59,7 +60,7 @@ def test_a_warning_that_repeats_in_a_loop_shows_once(persistent, action, count):
         warnings.simplefilter(action)
         for seed in range(4):
             chains = sampler() if persistent else dmh.sample(*arguments, seed=seed, **options)
-            chains.expectation().backward()
+            chains.expectation(keep=1.0).backward()
     assert len(caught) == count
 
 
@@ -67,4 +68,4 @@ def test_a_warning_made_an_error_is_raised_every_time():
     sampler = dmh.Sampler(gaussian(parameter(0.0)), zeros(32), 20, max_meeting_time=2, seed=0)
     for _ in range(2):
         with pytest.raises(dmh.SamplingWarning, match="had not met"):
-            sampler().expectation().backward()
+            sampler().expectation(keep=1.0).backward()

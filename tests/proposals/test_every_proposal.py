@@ -6,6 +6,7 @@ import torch
 from torch.distributions import Categorical, Gamma, Normal, StudentT, Uniform
 
 import torchdmh as dmh
+from torchdmh._summary import meeting_times
 from torchdmh._target.layout import Layout
 from torchdmh.proposals import Move, Random, Target, Transition
 from torchdmh.proposals._jump import Modes, WithJump
@@ -135,7 +136,7 @@ def test_exact_gradient_on_a_non_gaussian_target(name):
     )
     exact = exact_gradient(name, theta)
     assert_matches(chains.gradient(None, theta), exact, 0.017 * exact[0])
-    assert (chains._run.meeting_times > 0).all()
+    assert (meeting_times(chains._run) > 0).all()
 
 
 @pytest.mark.parametrize("name", studies_but(PROPOSALS, "RandomWalk", "MALA", "SingleSite"))

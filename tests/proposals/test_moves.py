@@ -10,6 +10,7 @@ from torch.distributions import Bernoulli, Categorical, Laplace, MultivariateNor
 
 import torchdmh as dmh
 from torchdmh import Block, Exchange, FromDistribution, Mixture, RandomWalk, SingleSite
+from torchdmh._summary import meeting_times
 from torchdmh.proposals._layers import Layers
 
 from ..helpers import F64, assert_matches, gaussian, parameter, randn, study, zeros
@@ -193,7 +194,7 @@ def test_both_estimators_give_the_exact_gradient(name):
         if not chains._run.control.startswith("none"):
             plain = chains.gradient(f, t, estimator=estimator, control=None)
             assert_matches(plain, exact, 0.035 * abs(exact))
-    assert (chains._run.meeting_times > 0).all()
+    assert (meeting_times(chains._run) > 0).all()
     chains.expectation(f, estimator="score").backward()
     assert t.grad.item() == pytest.approx(exact.item(), rel=0.1)
 

@@ -221,7 +221,7 @@ def test_alternatives_that_do_not_meet_are_reported():
     with pytest.warns(
         dmh.SamplingWarning, match=r"alternatives \(\d+\.\d+%\) had not met.*3 steps"
     ):
-        chains.expectation().sum().backward()
+        chains.expectation(keep=1.0).sum().backward()
     assert chains._run.meeting_times.max() == 3
 
 
@@ -286,7 +286,7 @@ def test_ctrl_c_interrupts_alternatives_that_would_never_meet():
             return self.propose(current, target, rng)
 
     chains = run(gaussian(parameter(0.0)), proposal=Apart(1.5), max_meeting_time=10**8)
-    mean, threads = chains.expectation().sum(), torch.get_num_threads()
+    mean, threads = chains.expectation(keep=1.0).sum(), torch.get_num_threads()
     threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         mean.backward()

@@ -1,7 +1,5 @@
 """What a call of a Sampler spends, in counted calls, and what it still catches."""
 
-import warnings
-
 import pytest
 import torch
 
@@ -76,20 +74,17 @@ def test_a_failed_check_stays_due_and_a_new_f_is_checked_at_once():
             sampler().expectation(lambda x: x - x.mean())
 
 
-def warnings_of(sampler, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(3):
-            sampler().expectation(**options).sum().backward()
-    return [str(x.message) for x in caught if x.category is dmh.PerformanceWarning]
-
-
-def test_costly_alternatives_are_mentioned_once_if_the_score_would_do():
-    log_prob = gaussian(parameter(0.0))
-    (message,) = warnings_of(make(log_prob, 128, 3, scale=0.15))
-    assert "estimator='score'" in message
-    assert not warnings_of(make(log_prob, 128, 3, scale=0.15), per_chain=True)
-    assert not warnings_of(make(log_prob, 128, 50))
+def test_a_backward_pass_on_spins_calls_the_density_less_than_the_forward_pass():
+    theta, calls, ratios = parameter(0.4), [], []
+    log_prob = lambda s: calls.append(1) or theta * (s * s.roll(1, 1)).sum(1)
+    flips = dmh.SingleSite([-1, 1])
+    sampler = dmh.Sampler(log_prob, zeros(256, 10) + 1, 20, warmup=100, proposal=flips, seed=0)
+    for _ in range(7):
+        calls.clear()
+        mean, forward = sampler().expectation(lambda s: s.mean(1).abs()), len(calls)
+        mean.backward()
+        ratios.append(len(calls) / forward - 1)
+    assert max(ratios) < 1
 
 
 def test_control_variates_serve_only_a_call_that_is_long_enough_to_pay_for_their_checks():

@@ -26,6 +26,7 @@ class Turn:
     cost: Cost | None = None  # as it was first measured
     axes: Axes | None = None  # as the proposal last described them
     compares: bool = False  # whether the functions compare the state with a tensor
+    rare: bool = False  # whether rarely visited states came close to mattering
 
     @property
     def due(self) -> bool:

@@ -119,7 +119,6 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
             else:
                 log_prob, extra, *_ = *density.evaluate(pool.candidates, *context), None
             kernel(log_prob, extra, observe(pool, sweep.tape.chain_ids, context))
-            stepper.work.spent += step_cost
         _, now, saw_infinity = sweep.counters.tolist()
         if saw_infinity:
             raise infinite_density_error("an alternative's proposal")

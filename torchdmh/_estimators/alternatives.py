@@ -1,41 +1,56 @@
-"""Follows alternatives until they meet the primal, extending the primal where they outlast it."""
+"""Follows alternatives for some steps, or until they meet the primal, which is then extended."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._engine.pool import new_sweep, run_pool
+from .._engine.pool import Observer, Reference, new_sweep, run_pool
 from .._engine.primal import Start
 from .._engine.progress import SILENT, Progress
-from .._kernels.records import Pool
+from .._engine.rows import spread
+from .._kernels.records import Alternatives, Pool, Tape
 from .._run.run import Run
 from .._target.density import Rows
 from ..proposals._fused import walk_factor
 from .branches import Branches
 from .functional import Evaluator, Functional
+from .pruning import keep_probabilities, least_share
+from .tail import Reach
 from .windows import Windows
 
 _EXTENSION_ELEMENTS = 1 << 23
 _LONGEST_EXTENSION, _WALK_SPARE = 1024, 3
 # Picking out the rows that moved costs about this many nanoseconds for each row of the pool.
 _SELECTION_COST = 40
-_LONGEST_WAIT = 10_000
+_LONGEST_WAIT, _TRIAL_ALTERNATIVES = 10_000, 512
+# A coupling that meets at all does so this often, within so many mixing times.
+_SOME, _TIMES_TO_MEET = 0.1, 16
 # With no max_meeting_time, a wait that has cost this many counted nanoseconds goes on only while
 # this share of the alternatives meets each time that it doubles.
 _CHEAP_WAIT, _WORTH_WAITING = 1e10, 0.1
 
 
 class _PoolValues:
-    """``f`` on a pool. A costly or thinned ``f`` is only evaluated on the rows that need it."""
+    """``f`` on a pool. A costly or thinned ``f`` is only evaluated on the rows that need it.
 
-    def __init__(self, functional: Functional, evaluate: Evaluator) -> None:
-        self._function, self._width = evaluate, functional.width
-        self._work, self._cost = functional.run.stepper.work, functional.cost
+    Only the sums of the first ``summed`` alternatives are wanted, or by default of all.
+    """
+
+    def __init__(
+        self,
+        functional: Functional,
+        evaluate: Evaluator,
+        summed: int | None = None,
+        watch: Callable[[Pool], None] | None = None,
+    ) -> None:
+        self.evaluate, self._width = evaluate, functional.width
+        self._summed, self._watch, self._own = summed, watch, functional.windows
         self._needs_chains = functional.by_chain or evaluate != functional.evaluate
         on_cpu = functional.run.tape.states.device.type == "cpu"
         self._selective = (
@@ -43,11 +58,9 @@ class _PoolValues:
         )
         self._pool: Pool | None = None
 
-    def _evaluate(self, *inputs: Tensor) -> Tensor:
-        self._work.spent += self._cost.call + len(inputs[0]) * self._cost.row
-        return self._function(*inputs)
-
-    def __call__(self, pool: Pool, windows: Windows, chain_ids: Tensor, context: Rows) -> Tensor:
+    def __call__(self, windows: Windows, pool: Pool, chain_ids: Tensor, context: Rows) -> Tensor:
+        if self._watch is not None and windows is self._own:
+            self._watch(pool)
         is_new = pool is not self._pool
         if is_new:
             self._pool, self._windows = pool, pool.live.states[:, :: windows.thin, : self._width]
@@ -57,16 +70,18 @@ class _PoolValues:
             *context,
         )
         if not self._selective and windows.thin == 1:
-            return self._evaluate(*inputs)
-        if is_new and windows.thin == 1:
-            self._values = self._evaluate(*inputs).clone()
-            return self._values
+            return self.evaluate(*inputs)
         if is_new:
             self._values = torch.zeros_like(pool.totals)
-        needed = pool.moved if windows.thin == 1 else windows.ends_at(pool.live.step)
+        if windows.thin > 1:
+            needed = windows.ends_at(pool.live.step) & (pool.slot >= 0)
+        else:
+            needed = (pool.moved | is_new) & (pool.slot >= 0)
+        if self._summed is not None:
+            needed &= pool.slot < self._summed
         if len(rows := needed.nonzero()[:, 0]):
             self._values.index_copy_(
-                0, rows, self._evaluate(*(x.index_select(0, rows) for x in inputs))
+                0, rows, self.evaluate(*(x.index_select(0, rows) for x in inputs))
             )
         return self._values
 
@@ -74,13 +89,13 @@ class _PoolValues:
 class _Patience:
     """Decides how long to wait, beyond the end of the tape, for alternatives that are apart."""
 
-    def __init__(self, run: Run) -> None:
-        self._run, self.waited, self._spent = run, 0, 0.0
+    def __init__(self, run: Run, limit: int | None) -> None:
+        self._run, self._limit, self.waited, self._spent = run, limit, 0, 0.0
         self._mark: tuple[int, float] = (0, math.inf)
 
     def is_spent(self, apart: int) -> bool:
         waited, before = self._mark
-        if self._run.settings.max_meeting_time is not None or self.waited < 2 * waited:
+        if self._limit is not None or self.waited < 2 * waited:
             return False
         self._mark = self.waited, apart
         return self._spent > _CHEAP_WAIT and apart > (1 - _WORTH_WAITING) * before
@@ -91,63 +106,104 @@ class _Patience:
         self.waited += steps
 
 
-def _warn_of_unmet(functional: Functional, unmet: int, count: int, steps: int) -> None:
-    stationary = not functional.run.settings.finite and not functional.lag
-    score = "estimator='score', which needs no alternatives, or " if stationary else ""
-    functional.run.warn(
-        f"{unmet:,} of {count:,} alternatives ({unmet / count:.2%}) had not met the primal chain "
-        f"after {steps:,} steps and were cut off, which biases the gradient. Use {score}a proposal "
-        "that mixes faster, or raise max_meeting_time."
-    )
-
-
-def follow(
+def _sweep(
     functional: Functional,
-    branches: Branches,
-    evaluate: Evaluator,
-    *,
-    watch: Callable[[Pool], None] | None = None,
+    tape: Tape,
+    waiting: Alternatives,
+    reference: Reference,
+    observe: Observer,
+    cap: int,
+    progress: Progress,
 ) -> Tensor:
-    """``(branches, outputs)`` sums of ``f(alternative) - f(primal)``. Notes the meeting times.
-
-    ``watch`` sees the pool before each sweep along the run's own tape.
-    """
-    run, span, thin = functional.run, functional.windows.span, functional.windows.thin
-    stepper, cap = run.stepper, (run.settings.max_meeting_time or _LONGEST_WAIT) + span
+    """Takes ``waiting`` as far as ``cap`` and one tape allow, and returns what they summed."""
+    run = functional.run
     rows = min(run.density.cost.pool_rows, functional.cost.chunk_rows)
-    values = _PoolValues(functional, evaluate)
+    sweep = new_sweep(run.stepper, tape, waiting, reference, rows, cap)
+    run_pool(run.stepper, sweep, observe, progress)
+    return sweep.totals
 
-    def observe(pool: Pool, chain_ids: Tensor, context: Rows) -> Tensor:
-        if watch is not None and windows is functional.windows:
-            watch(pool)
-        return values(pool, windows, chain_ids, context)
 
+def _times(alternatives: Alternatives) -> Tensor:
+    return (alternatives.age - alternatives.streak + 1).masked_fill_(alternatives.streak == 0, -1)
+
+
+def _extended(functional: Functional, evaluate: Evaluator, steps: int) -> tuple[Tape, Reference]:
+    """The run's tape with so many more ``steps``, and ``f`` along all of it."""
+    run, windows = functional.run, functional.windows
+    values = functional.along(windows, evaluate)
+    if not steps:
+        return run.tape, _reference(windows, values)
+    more = run.stepper.run(Start.after(run.tape), steps)
+    draws = more.states[:, windows.thin :: windows.thin]
+    chain_ids = more.chain_ids.repeat_interleave(draws.shape[1])
+    further = functional.at(draws.flatten(0, 1), chain_ids, evaluate)
+    index = torch.arange(len(values), len(values) + len(further), device=values.device)
+    index = index.view(more.chains, -1).repeat_interleave(windows.thin, 1)
+    index = torch.cat([windows.index_by_state, index], 1)
+    reference = Reference(torch.cat([values, further]), index, windows.first, windows.thin)
+    return run.tape.followed_by(more), reference
+
+
+def follow_for(
+    functional: Functional,
+    evaluate: Evaluator,
+    branches: Branches,
+    restarts: Alternatives,
+    reach: Reach,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Follows both kinds for ``reach.steps`` steps, in one pool.
+
+    Returns the branch points' sums of ``f(alternative) - f(primal)``, the restarts' last such
+    difference, and the branch points' meeting times.
+    """
+    run, count = functional.run, len(branches)
+    tape, reference = _extended(functional, evaluate, reach.extension)
+    waiting = branches.alternatives(0).followed_by(restarts)
+    observe = partial(_PoolValues(functional, evaluate, count), functional.windows)
+    with Progress(run.settings.progress, "alternatives", len(waiting)) as progress:
+        totals = _sweep(functional, tape, waiting, reference, observe, reach.steps + 1, progress)
+    ends = waiting[slice(count, None)]
+    last = functional.at(ends.states[:, 0], tape.chain_ids[ends.chain], evaluate)
+    last = last - reference.values[reference.value_index[ends.chain, ends.step]]
+    return totals[:count], last.masked_fill_(ends.streak[:, None] > 0, 0), _times(waiting)[:count]
+
+
+def _reference(windows: Windows, values: Tensor) -> Reference:
+    return Reference(values, windows.index_by_state, windows.first, windows.thin)
+
+
+def _until_met(
+    functional: Functional, branches: Branches, values: _PoolValues, limit: int | None
+) -> tuple[Tensor, Tensor, int, int]:
+    """The sums, the meeting times, how many were cut off, and after how many steps."""
+    run, span, thin = functional.run, functional.windows.span, functional.windows.thin
+    stepper, cap = run.stepper, (limit or _LONGEST_WAIT) + span
     windows, waiting = functional.windows, branches.alternatives(span)
     owners = torch.arange(len(branches), device=branches.chain.device)
-    times, unmet, totals = torch.full_like(owners, -1), 0, None
+    times, unmet, totals = torch.empty_like(owners), 0, None
     # A walk speculates, so steps to spare cost it less than coming back for more.
     length = int(stepper.traits.mixing_time) * (_WALK_SPARE if walk_factor(stepper.proposal) else 1)
     length = min(max(length, 8), _LONGEST_EXTENSION)
-    patience = _Patience(run)
+    patience = _Patience(run, limit)
     with Progress(run.settings.progress, "alternatives", len(branches)) as progress:
         while True:
-            sweep = new_sweep(
-                stepper, windows.tape, waiting, functional.reference(windows, evaluate), rows, cap
-            )
-            run_pool(stepper, sweep, observe, progress if totals is None else SILENT)
-            totals = sweep.totals if totals is None else totals.index_add_(0, owners, sweep.totals)
-            met = waiting.streak > 0
-            times[owners[met]] = (waiting.age - waiting.streak + 1)[met]
-            at_end = (waiting.streak <= span) & (waiting.step == windows.tape.steps)
-            if not run.settings.finite:
-                at_end &= waiting.age < cap
-                if patience.is_spent(int(at_end.sum())):
-                    at_end, cap = torch.zeros_like(at_end), patience.waited + span
-            unmet += int(((waiting.streak <= span) & ~at_end).sum())
-            if run.settings.finite or not at_end.any():
-                break
+            reference = _reference(windows, functional.along(windows, values.evaluate))
+            bar, observe = progress if totals is None else SILENT, partial(values, windows)
+            sums = _sweep(functional, windows.tape, waiting, reference, observe, cap, bar)
+            totals = sums if totals is None else totals.index_add_(0, owners, sums)
+            times[owners] = _times(waiting)
+            apart = waiting.streak <= span
+            at_end = apart & (waiting.step == windows.tape.steps)
+            if run.settings.finite:
+                return totals, times, int((apart & ~at_end).sum()), cap - span
+            rows = (at_end & (waiting.age < cap)).nonzero()[:, 0]
+            if patience.is_spent(len(rows)):
+                rows, cap = rows[:0], patience.waited + span
+            unmet += int(apart.sum()) - len(rows)
+            if not len(rows):
+                return totals, times, unmet, cap - span
             progress.advance(0)
-            owners, waiting = owners[at_end], waiting[at_end]
+            owners, waiting = owners[rows], waiting[rows]
             chains, chain = waiting.chain.unique(return_inverse=True)
             waiting = replace(waiting, chain=chain, step=torch.zeros_like(chain))
             steps = min(length, max(_EXTENSION_ELEMENTS // (len(chains) * run.tape.width), 1))
@@ -157,7 +213,49 @@ def follow(
             windows = windows.continued(tape, chains)
             length = min(2 * length, _LONGEST_EXTENSION)
 
-    run.meeting_times = times
+
+def follow(
+    functional: Functional, branches: Branches, evaluate: Evaluator
+) -> tuple[Tensor, Tensor]:
+    """``(branches, outputs)`` sums of ``f(alternative) - f(primal)``, and the meeting times."""
+    run, values = functional.run, _PoolValues(functional, evaluate)
+    totals, times, unmet, steps = _until_met(
+        functional, branches, values, run.settings.max_meeting_time
+    )
     if unmet:
-        _warn_of_unmet(functional, unmet, len(branches), cap - span)
-    return totals
+        stationary = not run.settings.finite and not functional.lag
+        score = "estimator='score', which needs no alternatives, or " if stationary else ""
+        run.warn(
+            f"{unmet:,} of {len(times):,} alternatives ({unmet / len(times):.2%}) had not met the "
+            f"primal chain after {steps:,} steps and were cut off, which biases the gradient. Use "
+            f"{score}a proposal that mixes faster, or raise max_meeting_time."
+        )
+    return totals, times
+
+
+def _nothing(states: Tensor, *_: Tensor) -> Tensor:
+    return torch.zeros(len(states), 1, dtype=torch.float64, device=states.device)
+
+
+def meeting_times(
+    run: Run, branches: Branches, limit: int | None, watch: Callable[[Pool], None] | None = None
+) -> Tensor:
+    """``watch`` sees the pool before each sweep along the run's own tape."""
+    functional = Functional(run, None, 0)
+    values = _PoolValues(functional, _nothing, watch=watch)
+    return _until_met(functional, branches, values, limit)[1]
+
+
+def trial_times(run: Run, limit: int | None) -> Tensor:
+    """The meeting times of a few alternatives, of the kind that a gradient follows."""
+    branches = Branches.every(run.tape, run.fingerprint.values, 0)
+    if least_share(len(branches), "auto") < 1:
+        branches = branches.pruned(keep_probabilities(branches.weight, "auto", 0, 1))
+    rows = spread(len(branches), _TRIAL_ALTERNATIVES, branches.chain.device)
+    return meeting_times(run, branches[rows], limit)
+
+
+def some_meet(run: Run) -> bool:
+    limit = math.ceil(_TIMES_TO_MEET * run.stepper.traits.mixing_time)
+    times = trial_times(run, min(limit, run.settings.max_meeting_time or limit))
+    return bool((times >= 0).sum() >= _SOME * len(times))

@@ -12,8 +12,9 @@ from torch import Tensor
 from .._run.run import Run
 from .._target.parameters import leaves_of
 from .._torch.modes import exact_mode
-from .advice import advising
+from .closed import Closed, ClosedByChain, can_close
 from .control.choice import choose_control
+from .coupled import Coupled
 from .edges.terms import moving_edges
 from .functional import Functional, chunks
 from .jacobian import as_real
@@ -21,7 +22,7 @@ from .method import Method
 from .motion import Motion, motion_of
 from .rebuilding import Rebuilder
 from .rescaling import proposal_tensors
-from .terms import AtDraws, Coupled, Pathwise, Score, Terms
+from .terms import AtDraws, Pathwise, Score, Stochastic, Terms
 from .windows import Windows
 
 # From the cotangent of the chains' means to those of the terms.
@@ -71,21 +72,20 @@ def _perturbation(
 ) -> tuple[Weigh, list[Tensor]] | None:
     """``None`` if there is no branch point."""
     control = choose_control(functional, method, functional.layout.size if per_chain else 1)
-    source = (
-        Coupled(functional, motion, method.keep, control.keep_scale if control else 1)
-        if method.estimator == "dmh"
-        else Score(functional, per_chain=per_chain)
-    )
-    if not len(source):
+    source: Stochastic
+    if method.estimator == "dmh":
+        closed = ClosedByChain if per_chain else Closed
+        kind = closed if can_close(functional, method.keep) else Coupled
+        source = kind(functional, motion, method.keep, control.keep_scale if control else 1)
+    else:
+        source = Score(functional, per_chain=per_chain)
+    if not (parts := source.parts):
         return None
-    weigh: Weigh
     with exact_mode(source.chain.device, grad=True):
-        terms = _graph(source)[:, 0]
+        tensors = [_graph(part)[:, 0] for part in parts]
         if control is None:
-            weigh, tensors = lambda directions: [source.cotangent(directions)], [terms]
-        else:
-            weigh, tensors = partial(control.cotangents, source), [terms, _graph(control.slopes)]
-    return advising(weigh, functional, per_chain) if method.estimator == "dmh" else weigh, tensors
+            return source.cotangents, tensors
+        return partial(control.cotangents, source), [*tensors, _graph(control.slopes)]
 
 
 def _pathwise(functional: Functional, motion: Motion | None) -> Tensor:

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import turns
+from .._run.run import Run
 from .functional import Functional
+from .teams import Teams
 
 _ENOUGH_GROUPS, _MOST_GROUPS, _FEW_GROUPS = 32, 64, 8
 _MANY_GROUPS = 256
@@ -68,13 +70,18 @@ class Groups:
     @classmethod
     def of(cls, functional: Functional, *, many: bool = False) -> Groups:
         """``many`` is for a table of so many entries that Student's tails would show in some."""
+        return cls.plan(functional, many).checked(functional.run)
+
+    @classmethod
+    def plan(cls, functional: Functional, many: bool, teams: Teams | None = None) -> Groups:
+        """Given ``teams``, each counts as one chain."""
         run, windows = functional.run, functional.windows
         target, draws = run.density.targets, windows.per_chain
         # A finite run differs by design along time too, and is often too short to cut.
         by_chain = run.settings.finite and run.tape.chains >= _FEW_GROUPS
         if by_chain and target.bincount().min() < _FEW_GROUPS:
             target = torch.zeros_like(target)
-        size = target.bincount()[target]
+        rank, size = (turns(target)[2], target.bincount()[target]) if teams is None else teams[:2]
         fewest = int(size.min())
         end_to_end = not run.settings.finite and 4 <= fewest < int(size.max())
         # A chain that is cut lies in two bundles, which matters little if each has two more.
@@ -89,12 +96,21 @@ class Groups:
             batches = min(-(-_MOST_GROUPS // bundles), max(int(longest), 1))
         if bundles * batches < _FEW_GROUPS:
             batches = max(batches, min(2, draws) if bundles == 1 else 1)
+        return cls(
+            rank, size, windows.first_transition, draws, windows.thin, bundles, batches, end_to_end
+        )
+
+    @property
+    def are_few(self) -> bool:
+        return len(self) < _FEW_GROUPS
+
+    def checked(self, run: Run) -> Groups:
+        if self.are_few:
             run.warn(
-                f"The standard error rests on only {bundles * batches} groups of draws, so it is "
-                "rough. Take more steps, or more chains for each target."
+                f"The standard error rests on only {len(self)} groups of draws, so it is rough. "
+                "Take more steps, or more chains for each target."
             )
-        first, rank = windows.first_transition, turns(target)[2]
-        return cls(rank, size, first, draws, windows.thin, bundles, batches, end_to_end)
+        return self
 
     def __len__(self) -> int:
         return self.bundles * self.batches

@@ -4,24 +4,20 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._engine.rows import take_rows
 from .._kernels.records import Alternatives, Outcome, Purpose, Tape
-from .._run.run import Run
-from .._target.density import Density
 from ..proposals import Random
-from .pruning import keep_probabilities
 
 _WIDEST_TIE = 1e-3
 # Lower, a probability is 0 in float32, and 0 * inf must not arise.
 LOWEST_LOG_RATIO = math.log(torch.finfo(torch.float32).tiny)
 
 
-def branch_weights(log_ratio: Tensor, accepted: Tensor, tie: float) -> Tensor:
+def branch_weights(log_ratio: Tensor, accepted: Tensor, tie: Tensor) -> Tensor:
     """Signed derivative of the acceptance probability in log ratios of at most ``tie``.
 
     Above that it is the probability itself, 1, which only a score multiplies.
@@ -39,7 +35,7 @@ class Branches:
     chain: Tensor
     step: Tensor
     weight: Tensor
-    tie: float  # a log ratio within this of 0 is on the kink
+    tie: Tensor  # a log ratio within this of 0 is on the kink
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -52,15 +48,13 @@ class Branches:
         """``typical`` are values of the density. If ``scored``, sure moves count too."""
         # Rounding must not decide which side of the kink a true tie falls on. Halving a band that
         # is symmetric about 0 changes no stationary expectation.
-        size = float(typical.abs().median()) + 1
-        tie = min(8 * torch.finfo(typical.dtype).eps * size, _WIDEST_TIE)
+        size = typical.abs().median().to(tape.log_ratio) + 1
+        tie = (8 * torch.finfo(typical.dtype).eps * size).clamp_(max=_WIDEST_TIE)
         possible = tape.log_ratio > LOWEST_LOG_RATIO
         if not scored:
             possible &= tape.log_ratio <= tie
         possible[:, :first_step] = False
-        chain, step = (tape.log_ratio == 0).nonzero(as_tuple=True)
-        stayed = (tape.proposals[chain, step] == tape.states[chain, step])[:, : tape.dim].all(1)
-        possible[chain[stayed], step[stayed]] = False
+        possible &= (tape.proposals[..., : tape.dim] != tape.states[:, :-1, : tape.dim]).any(2)
 
         move = possible.view(-1).nonzero()[:, 0]
         chain, step = move // tape.steps, move % tape.steps
@@ -68,22 +62,6 @@ class Branches:
             tape.log_ratio.take(move), tape.outcome.take(move) == Outcome.ACCEPTED, tie
         )
         return cls(tape, chain, step, weight, tie)
-
-    @classmethod
-    def choose(
-        cls,
-        run: Run,
-        first_step: int,
-        keep: float | str,
-        keep_scale: float = 1,
-        scored: bool = False,
-    ) -> Branches:
-        every = cls.every(run.tape, run.fingerprint.values, first_step, scored)
-        log_ratios = partial(every.log_ratios, run.density)
-        chunk_rows = run.density.eager_cost.chunk_rows // 2
-        return every.pruned(
-            keep_probabilities(every.weight, keep, log_ratios, chunk_rows, keep_scale)
-        )
 
     def uniforms(self) -> Tensor:
         """``(branches, 2)``: one to prune by, and one to spare."""
@@ -93,10 +71,6 @@ class Branches:
     def pruned(self, probability: Tensor) -> Branches:
         kept = (self.uniforms()[:, 0] < probability).nonzero()[:, 0]
         return replace(self, weight=self.weight / probability)[kept]
-
-    def log_ratios(self, density: Density, rows: Tensor) -> Tensor:
-        states, chain, _ = self.points(rows)
-        return self.join(density.of_chains(states[:, : self.tape.dim], self.tape.chain_ids[chain]))
 
     def points(self, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         """Some branch points' proposals and then states, with their chains and log densities."""

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from .._diagnostics.schedule import identity
 from .._engine import memory
-from .._engine.pool import Reference
 from .._engine.rows import spread
 from .._errors import check_count
 from .._graph.compare import identical
@@ -194,6 +193,11 @@ class Functional:
         states, chain_ids = windows.at(rows, self.width)
         return evaluate(states, chain_ids, *self.run.density.rows(chain_ids))
 
+    def at(self, states: Tensor, chain_ids: Tensor, evaluate: Evaluator) -> Tensor:
+        """On any number of rows of a tape, where there is no lag."""
+        function = lambda x, ids: (evaluate(x, ids, *self.run.density.rows(ids)),)
+        return self.cost.in_chunks(function, states[:, None, : self.width], chain_ids)[0]
+
     def table(self, windows: Windows, evaluate: Evaluator) -> Tensor:
         """The values on all the distinct windows."""
         table = None
@@ -207,10 +211,10 @@ class Functional:
         assert table is not None
         return table
 
-    def reference(self, windows: Windows, evaluate: Evaluator) -> Reference:
+    def along(self, windows: Windows, evaluate: Evaluator) -> Tensor:
+        """Like ``table``, but takes the stored values if they are the ones asked for."""
         whole = windows is self.windows and evaluate == self.evaluate
-        values = self.values if whole else self.table(windows, evaluate)
-        return Reference(values, windows.index_by_state, windows.first, windows.thin)
+        return self.values if whole else self.table(windows, evaluate)
 
     @cached_property
     def values(self) -> Tensor:

@@ -9,16 +9,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .alternatives import some_meet
 from .batches import Groups
+from .closed import Closed, can_close
 from .combination import combine, standard_error
 from .control.choice import choose_control
+from .coupled import Coupled
 from .edges.terms import EdgeScores, is_compared, moving_edges
 from .functional import Functional, chunks
-from .jacobian import grouped_jacobian, real_size
+from .jacobian import Weights, grouped_jacobian, real_size
 from .method import Method
 from .motion import Motion, motion_of
 from .rescaling import proposal_tensors
-from .terms import Coupled, Index, Pathwise, Score
+from .teams import Teams
+from .terms import Index, Pathwise, Score, Terms
 
 _MANY_OUTPUTS = 4  # for each parameter
 _ROUNDING = 8
@@ -140,6 +144,13 @@ def pathwise_parts(terms: Pathwise, groups: Groups, wrt: Sequence[Tensor]) -> Te
     return parts - (shares - groups.shares).view(-1, 1, 1) * parts.sum(0)
 
 
+def _parts(
+    terms: Terms, weights: Weights, groups: Groups, wrt: Sequence[Tensor], outputs: int
+) -> Tensor:
+    group = groups.of_places(terms.chain, terms.step)
+    return grouped_jacobian(terms, weights, outputs, group, len(groups), wrt)
+
+
 def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method) -> Parts:
     """The Jacobian of the mean of ``f`` over all chains."""
     run, outputs = functional.run, functional.layout.size
@@ -149,8 +160,13 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     in_draws, in_f, in_edges = _dependence(functional, motion, edges, wrt)
     # With few parameters, the passes do not grow with the groups.
     parameters = sum(map(real_size, wrt))
-    groups = Groups.of(functional, many=outputs >= _MANY_OUTPUTS * parameters)
-    shares = groups.shares
+    many = outputs >= _MANY_OUTPUTS * parameters
+    # "combined" gains nothing from a coupled estimate that is partly a covariance already.
+    closes = in_draws and method.estimator == "dmh" and can_close(functional, method.keep)
+    groups = Groups.plan(functional, many, Teams.of(run) if closes else None)
+    if closes and groups.are_few and some_meet(run):
+        closes, groups = False, Groups.plan(functional, many)
+    shares = groups.checked(run).shares
 
     control = choose_control(functional, method, outputs) if in_draws else None
     residual, keep_scale = (control.residual, control.keep_scale) if control else (functional, 1)
@@ -158,9 +174,10 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
     total = shares.new_zeros(len(groups), outputs, parameters)
     added = control.parts(groups, wrt) if control else 0
     if in_draws and method.estimator != "score":
-        terms = Coupled(residual, motion, method.keep, keep_scale)
-        group = groups.of_places(terms.chain, terms.step)
-        total += added + grouped_jacobian(terms, terms.weights, outputs, group, len(groups), wrt)
+        terms = (Closed if closes else Coupled)(residual, motion, method.keep, keep_scale)
+        total += added + _parts(terms, terms.weights, groups, wrt, outputs)
+        if isinstance(terms, Closed):
+            total += _parts(terms.restarts, terms.restart_weights, groups, wrt, outputs)
     if in_draws and method.estimator != "dmh":
         score, cancelled = covariance_parts(
             Score(functional, per_chain=False).of(residual), groups, wrt

@@ -20,13 +20,9 @@ from .._engine.rows import take_rows
 from .._run.run import Run
 from .._target.checks import changed_error
 from .._torch.modes import exact_mode
-from .alternatives import follow
 from .batches import autocorrelation_time
-from .branches import Branches
-from .functional import STORED_NUMBERS, Functional
-from .guards.couplings import check_inherited_coupling
+from .functional import Functional
 from .motion import Motion
-from .replay import Replay
 from .rescaling import Rescaling
 from .windows import Windows
 
@@ -139,62 +135,14 @@ class Stochastic(AtPoints):
         other.functional = functional
         return other
 
+    @property
+    def parts(self) -> list[AtPoints]:
+        """These terms, and any others that complete them."""
+        return [self] if len(self) else []
+
     @abstractmethod
-    def cotangent(self, directions: Tensor) -> Tensor:
-        """``(terms,)``: the weights, contracted with each chain's row of ``directions``."""
-
-
-class Coupled(Stochastic):
-    """Stochastic perturbation analysis: what the other decision would have added to ``f``."""
-
-    def __init__(
-        self,
-        functional: Functional,
-        motion: Motion | None,
-        keep: float | str,
-        keep_scale: float = 1,
-    ) -> None:
-        super().__init__(functional.run, motion)
-        self.functional, run = functional, functional.run
-        with run.schedule.turn("coupling") as turn:
-            if turn.due:
-                check_inherited_coupling(run.stepper.proposal, run.density, run.tape)
-        first_step = 0 if self.run.settings.finite else functional.windows.first_transition
-        scored = isinstance(motion, Replay) and motion.terms.score.requires_grad
-        self.branches = Branches.choose(self.run, first_step, keep, keep_scale, scored)
-        self.chain, self.step = self.branches.chain, self.branches.step
-        self.chunk_rows = self.run.density.eager_cost.chunk_rows // 2
-        if isinstance(motion, Replay):
-            self.chunk_rows = max(len(self), 1)
-        self._weight = self.branches.weight / functional.windows.per_chain
-
-    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
-        return self.branches.points(rows)
-
-    def _join(self, values: Tensor) -> Tensor:
-        return self.branches.join(values)
-
-    def _terms(self, rows: Index) -> Tensor:
-        if isinstance(self.motion, Replay):
-            return self.motion.terms.of(self.branches[rows])[:, None]
-        return super()._terms(rows)
-
-    @cached_property
-    def _totals(self) -> Tensor:
-        # A chunk is compared with the tape again when it is rebuilt, which the first never is.
-        self._terms(slice(0, self.chunk_rows))
-        return follow(self.functional, self.branches, self.functional.evaluate)
-
-    def weights(self, rows: Index) -> Tensor:
-        return self._weight[rows, None] * self._totals[rows]
-
-    def cotangent(self, directions: Tensor) -> Tensor:
-        functional = self.functional
-        if functional.is_small and len(self) * functional.layout.size <= STORED_NUMBERS:
-            return self._weight * torch.linalg.vecdot(self._totals, directions[self.chain])
-        return (
-            self._weight * follow(functional, self.branches, functional.projected(directions))[:, 0]
-        )
+    def cotangents(self, directions: Tensor) -> list[Tensor]:
+        """Each part's ``(terms,)`` weights, contracted with each chain's row of ``directions``."""
 
 
 class Score(AtDraws, Stochastic):
@@ -245,7 +193,7 @@ class Score(AtDraws, Stochastic):
             self.functional.values[rows] - self._centre.index_select(0, self.chain[rows])
         )
 
-    def cotangent(self, directions: Tensor) -> Tensor:
+    def cotangents(self, directions: Tensor) -> list[Tensor]:
         functional = self.functional
         if functional.is_small:
             found = torch.linalg.vecdot(self.weights(slice(None)), directions[self.chain])
@@ -255,8 +203,8 @@ class Score(AtDraws, Stochastic):
                 values - torch.linalg.vecdot(self._centre, directions)[self.chain]
             )
         if not self._per_chain or any(x.requires_grad for x in self.run.density.context.tensors):
-            return found
+            return [found]
         # An unnormalised density's score has a mean, which cancels only if a target's weights sum
         # to zero. Evening them out adds no bias, except in the gradient of a single chain's row.
         target = self._target[self.chain]
-        return found - self.share * target.bincount(found)[target] / self._sizes[self.chain, 0]
+        return [found - self.share * target.bincount(found)[target] / self._sizes[self.chain, 0]]

@@ -6,8 +6,9 @@ contiguous. Indices are int64, and log densities and sums are float64.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -86,6 +87,15 @@ class Tape:
     log_uniform: Tensor
     outcome: Tensor
 
+    def followed_by(self, more: Tape) -> Tape:
+        """With a stretch that begins at its last states."""
+        joined: dict[str, Any] = {
+            field.name: torch.cat([x[:, : self.steps], getattr(more, field.name)], 1)
+            for field in fields(self)
+            if isinstance(x := getattr(self, field.name), Tensor) and x.dim() > 1
+        }
+        return replace(self, steps=self.steps + more.steps, **joined)
+
 
 class Kind(IntEnum):
     """Who makes the proposals: Python, or the kernels for a random walk or for MALA."""
@@ -158,8 +168,12 @@ class Alternatives:
     def __len__(self) -> int:
         return len(self.chain)
 
-    def __getitem__(self, rows: Tensor) -> Alternatives:
-        return Alternatives(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: Tensor | slice) -> Alternatives:
+        return Alternatives(*(x[rows] for x in vars(self).values()))
+
+    def followed_by(self, more: Alternatives) -> Alternatives:
+        pairs = zip(vars(self).values(), vars(more).values(), strict=True)
+        return Alternatives(*map(torch.cat, pairs))
 
 
 @dataclass(frozen=True)
@@ -191,7 +205,7 @@ class Sweep:
     outputs: int
     count_from: int  # the first state whose f counts
     thin: int  # states from one that counts to the next
-    cap: int  # the greatest age
+    cap: int  # the age at which an alternative leaves, before f is counted there
     values: Tensor  # (distinct windows, outputs): f on the primal
     value_index: Tensor  # (chains, steps + 1): row of `values`
     totals: Tensor  # (count, outputs): sums of f(alternative) - f(primal)

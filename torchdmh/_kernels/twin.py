@@ -161,7 +161,7 @@ def _settle(r: Sweep, log_prob: Tensor, extra: Tensor | None, values: Tensor) ->
     difference = values - r.values[r.value_index[live.chain, live.step]]
     pool.totals.add_(torch.where(counted[:, None], difference, 0))
 
-    going = active & (live.step < tape.steps) & (live.age < r.cap)
+    going = active & (live.step < tape.steps)
     step = live.step.clamp(max=tape.steps - 1)
     outcome, _ = decide(log_prob, live.log_prob, correction, tape.log_uniform[live.chain, step])
     apart = going & (live.streak == 0)
@@ -178,7 +178,7 @@ def _settle(r: Sweep, log_prob: Tensor, extra: Tensor | None, values: Tensor) ->
     live.age.add_(going)
     live.streak.add_(going & (state == primal)[:, : tape.dim].all(-1))
 
-    leaving = (active & ~(going & (live.streak < r.window))).nonzero()[:, 0]
+    leaving = (active & ~(going & (live.streak < r.window) & (live.age < r.cap))).nonzero()[:, 0]
     _assign(r.waiting, pool.slot[leaving], live[leaving])
     r.totals[pool.slot[leaving]] = pool.totals[leaving]
     pool.slot[leaving], pool.totals[leaving] = -1, 0

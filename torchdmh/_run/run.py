@@ -83,7 +83,8 @@ class Run:
     warn: Warner = warn
     family: Family | None = None  # the proposal before adaptation, if it adapts
     tuning: Tuning | None = None
-    meeting_times: Tensor | None = None  # of the alternatives last followed; -1 if never
+    meeting_times: Tensor | None = None  # of the alternatives last followed to the end; -1 if never
+    early_meetings: Tensor | None = None  # of those last followed for a few steps
     control: str = "none, since no gradient has been taken"  # in the last one
     is_smooth: bool = False  # whether the density has passed the checks of control variates
 

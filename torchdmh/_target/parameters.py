@@ -61,24 +61,24 @@ class ParameterCopies(FunctionMode):
         return [tensor for tensor, _ in self._pairs.values()]
 
     def squares(
-        self, output: Tensor, cotangents: Iterable[Tensor], *, apart: bool = False
+        self, output: Tensor, cotangents: Iterable[Tensor], widest: float = _SMALL_TENSOR
     ) -> dict[int, Tensor]:
         """For each leaf that ``output`` reaches, its squared gradients summed over ``cotangents``.
 
-        A large tensor has the sum over its entries, unless they are wanted ``apart``.
+        A tensor with more than ``widest`` entries has the sum over them.
         """
-        squares: dict[int, Tensor] = {}
-        for cotangent in cotangents if output.requires_grad and self._pairs else ():
-            grads = torch.autograd.grad(
-                output, self.leaves, cotangent.to(output), retain_graph=True, allow_unused=True
-            )
-            for index, grad in enumerate(grads):
-                if grad is not None:
-                    square = grad.to_dense().abs().double().square().flatten()
-                    square = (
-                        square if apart or len(square) <= _SMALL_TENSOR else square.sum(0, True)
-                    )
-                    squares[index] = squares.get(index, 0) + square
+        if not (output.requires_grad and self._pairs):
+            return {}
+        passes = [
+            torch.autograd.grad(output, self.leaves, x.to(output), True, allow_unused=True)
+            for x in cotangents
+        ]
+        squares = {}
+        for index, grads in enumerate(zip(*passes, strict=True)):
+            if grads[0] is not None:
+                square = torch.stack([x.to_dense() for x in grads]).abs().double().square()
+                square = square.view(len(grads), -1)
+                squares[index] = square.sum(0) if square.shape[1] <= widest else square.sum()[None]
         return squares
 
     def _is_inside(self, tensor: Tensor) -> bool:

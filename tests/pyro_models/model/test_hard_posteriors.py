@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchdmh as dmh
-from torchdmh._estimators import terms
+from torchdmh._estimators import coupled
 
 from ...helpers import F64, assert_matches, mean_and_error, parameter, study
 from .. import models
@@ -189,8 +189,8 @@ def test_a_uniform_prior_raises_no_alarm(estimator):
 @pytest.mark.filterwarnings("ignore:The coupled and the score")
 @pytest.mark.parametrize(("threshold", "rare"), [(1.0, False), (4.6, True)])
 def test_alternatives_are_followed_only_if_rare_states_matter(threshold, rare, monkeypatch):
-    followed, follow = [], terms.follow
-    monkeypatch.setattr(terms, "follow", lambda *args: followed.append(1) or follow(*args))
+    followed, follow = [], coupled.follow
+    monkeypatch.setattr(coupled, "follow", lambda *args: followed.append(1) or follow(*args))
     report = dmh.pyro.sensitivity(
         lambda: pyro.sample("x", dist.Normal(0.0, 1.0)),
         f=lambda s: s["x"] > threshold,

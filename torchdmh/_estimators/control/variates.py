@@ -110,8 +110,8 @@ class Control:
             regression.basis.totals(draws.position, draws.gradient, weight, counts)
         )
 
-    def cotangents(self, source: Stochastic, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of ``source``'s terms and of the slopes, for each chain's row of ``directions``."""
+    def cotangents(self, source: Stochastic, directions: Tensor) -> list[Tensor]:
+        """Those of ``source``'s parts and of the slopes, for each chain's row of ``directions``."""
         if directions.shape[1] > 1 and bool((directions == directions[0]).all()):
             # The loss sees one combination of the outputs, so there is one field to fit.
             direction = directions[0, :, None]
@@ -129,7 +129,7 @@ class Control:
                 cotangent[middle:end] += borrowed * fields[fold].at(
                     regression.draws.position, output
                 )
-        return source.of(residual).cotangent(directions), cotangent
+        return [*source.of(residual).cotangents(directions), cotangent]
 
     def _blocks(self, fold: int, group: Tensor, size: int, *, by_group: bool) -> Iterator[_Block]:
         begin, middle, end = self._places[fold]

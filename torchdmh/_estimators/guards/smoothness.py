@@ -38,7 +38,7 @@ def kink_moves(function: Sloped, whole: tuple[Tensor, Tensor], ends: tuple[Tenso
         change = last - first
     noise = multipliers(_KINK_PASSES, missed)
     jumps, changes, sizes = (
-        {key: square.sqrt() for key, square in copies.squares(x, noise, apart=True).items()}
+        {key: square.sqrt() for key, square in copies.squares(x, noise, torch.inf).items()}
         for x in (missed, change, first)
     )
     eps, largest = (

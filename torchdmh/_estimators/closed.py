@@ -1,0 +1,121 @@
+"""The coupled estimator of bounded cost: alternatives for a few steps, and then their tail.
+
+The tail is a covariance, which is blind to rare states. So where one half of the chains shows that
+those matter, the other half's alternatives are followed to the end.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .alternatives import follow_for, some_meet
+from .coupled import Coupled
+from .functional import Evaluator, Functional
+from .guards.rarity import improbable_ratio
+from .tail import Reach, Restarts
+from .terms import AtDraws, AtPoints, Index
+
+# Rare states matter to a parameter if improbable proposals have this many times the squared weights
+# of the others. On ordinary targets they have about a hundredth.
+_DOMINANT = 30
+# They matter to f if the proposals that change it are, on average, less likely than this.
+_UNLIKELY = 0.05
+
+
+def can_close(functional: Functional, keep: float | str) -> bool:
+    run = functional.run
+    if keep != "auto" or run.settings.finite or functional.lag or run.tape.chains == 1:
+        return False
+    return run.density.is_shared or int(run.density.targets.max()) + 1 < run.tape.chains
+
+
+class Closed(Coupled):
+    @cached_property
+    def _reach(self) -> Reach:
+        return Reach.of(self.run)
+
+    @cached_property
+    def restarts(self) -> Restarts:
+        return Restarts(self.run, self.teams, self._reach, round(1 / self._keep_scale))
+
+    @cached_property
+    def _tail(self) -> AtPoints:
+        """The distinct draws are fewer, but a row of the context must see both ends of a term."""
+        if any(tensor.requires_grad for tensor in self.run.density.context.tensors):
+            return self.restarts
+        return AtDraws(self.run, self.functional.windows)
+
+    @property
+    def parts(self) -> list[AtPoints]:
+        return [*super().parts, self._tail]
+
+    def _rare_states_matter(self, totals: Tensor) -> Tensor:
+        """In each half. A half that has no chains cannot say that they do not."""
+        tape, half = self.run.tape, self.teams.half
+        chance = tape.log_ratio[self.chain, self.step].clamp(max=0).exp()
+        sides = torch.arange(2, device=half.device)[:, None]
+        weight = self.branches.weight.abs() * (half[self.chain] == sides)
+        jumps, likely = (torch.cat([weight, weight * chance]) @ totals.square()).chunk(2)
+        found = (likely < _UNLIKELY * jumps).any(1) | (half != sides).all(1)
+        if self._squares is None:
+            return found
+        return found | (improbable_ratio(self._squares) > _DOMINANT)
+
+    def _follow(self, evaluate: Evaluator) -> tuple[Tensor, Tensor]:
+        """The weights of the branch points and of the restarts."""
+        run, reach, restarts = self.run, self._reach, self.restarts
+        totals, ends, run.early_meetings = follow_for(
+            self.functional, evaluate, self.branches, restarts.alternatives(), reach
+        )
+        weights, tail = self._weight * totals, ends / (2 * len(restarts.draw))
+        if not reach.extension:
+            early = self.step[:, None] < reach.draws * run.settings.thin
+            weights = weights.where(early, 0) * (run.settings.num_steps / reach.draws)
+        if not len(self):
+            return weights, tail
+        alone = self.teams.others[:, 0] == 0
+        if (waits := alone | self._rare_states_matter(totals)[1 - self.teams.half]).any():
+            waits = waits if some_meet(run) else alone
+            if len(rows := waits[self.chain].nonzero()[:, 0]):
+                weights[rows] = self._to_the_end(evaluate, rows)
+            tail[waits[restarts.chain]] = 0
+        return weights, tail
+
+    @cached_property
+    def _both(self) -> tuple[Tensor, Tensor]:
+        if len(self):
+            self._compare_with_tape()
+        return self._follow(self.functional.evaluate)
+
+    def weights(self, rows: Index) -> Tensor:
+        return self._both[0][rows]
+
+    def restart_weights(self, rows: Index) -> Tensor:
+        return self._both[1][rows]
+
+    def cotangents(self, directions: Tensor) -> list[Tensor]:
+        restarts, windows = self.restarts, self.functional.windows
+        if self._can_store(len(self) + len(restarts)):
+            pairs = zip(self._both, (self.chain, restarts.chain), strict=True)
+            own, tail = (torch.linalg.vecdot(x, directions[chain]) for x, chain in pairs)
+        else:
+            own, tail = (x[:, 0] for x in self._follow(self.functional.projected(directions)))
+        if self._tail is not restarts:
+            tail = restarts.on_draws(tail, windows.index, len(windows))
+        return [own, tail] if len(self) else [tail]
+
+
+class ClosedByChain(Closed):
+    """For means that keep their axis of chains.
+
+    A loss that tells a team's chains apart, as the product of two of their means does, needs their
+    gradients to be independent.
+    """
+
+    def cotangents(self, directions: Tensor) -> list[Tensor]:
+        if not len(self) or torch.equal(directions, directions[self.teams.members[:, 0]]):
+            return super().cotangents(directions)
+        return [*Coupled.cotangents(self, directions), directions.new_zeros(len(self._tail))]

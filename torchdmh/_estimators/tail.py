@@ -1,0 +1,90 @@
+"""What all alternatives would add after their first K steps, in closed form.
+
+In stationarity that is ``Cov(s(X[t]), f(X[t + K]))``, with ``s`` the score. It is estimated by a
+*restart*: an alternative ``Y`` that begins at another chain's draw, and is coupled like any other.
+
+    (s(Y[t]) - s(X[t])) * (f(Y[t + K]) - f(X[t + K])) / 2
+
+has that mean. It is 0 if the two have met, so the tail's noise fades as the tail does.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._engine.rows import take_rows
+from .._kernels.records import Alternatives
+from .._run.run import Run
+from .branches import Branches
+from .teams import Teams
+from .terms import AtPoints, Index
+
+# The alternatives may cost this many forward passes, if there are so many for each transition.
+_BUDGET, _ALTERNATIVES_PER_STEP = 3, 1.5
+_PER_ELEMENT = 12  # counted nanoseconds, to move one coordinate
+# A tape this many times as long as K loses little by starting no alternative in its last K steps.
+_LONG_TAPE = 16
+
+
+class Reach(NamedTuple):
+    """How far alternatives are followed. None of it depends on the draws."""
+
+    steps: int  # K, a multiple of thin
+    draws: int  # how many of each chain's draws have alternatives
+    extension: int  # transitions that are needed beyond the tape
+
+    @classmethod
+    def of(cls, run: Run) -> Reach:
+        # Eager costs, so that compiling does not change the estimate.
+        tape, cost, thin = run.tape, run.density.eager_cost, run.settings.thin
+        rows = tape.chains * (cost.row + _PER_ELEMENT * tape.dim / cost.factor)
+        forward = tape.steps * (cost.call + rows)
+        step = cost.call + (_ALTERNATIVES_PER_STEP * tape.steps + 1) * rows
+        # On an easy target, about half of the alternatives meet in half the mixing time.
+        half = (run.stepper.traits.mixing_time + 1) / 2
+        wanted = min(half, _BUDGET * forward / step, tape.steps + 3)
+        wanted = min(max(int(wanted), 1), run.settings.max_meeting_time or math.inf)
+        steps, draws = thin * math.ceil(wanted / thin), run.settings.num_steps
+        if tape.steps >= _LONG_TAPE * steps:
+            return cls(steps, draws - steps // thin, 0)
+        return cls(steps, draws, steps)
+
+
+class Restarts(AtPoints):
+    """One at every ``stride``-th draw. Its term is the log ratio of the two chains' states."""
+
+    def __init__(self, run: Run, teams: Teams, reach: Reach, stride: int) -> None:
+        super().__init__(run)
+        tape, device = run.tape, run.tape.states.device
+        self.draw = torch.arange(0, reach.draws, stride, device=device)
+        self.partner = teams.partners(self.draw // stride)
+        own = torch.arange(tape.chains, device=device)[:, None].expand_as(self.partner)
+        step = ((self.draw + 1) * run.settings.thin - 1).expand_as(own)
+        self.chain, self.step = own.flatten(), step.flatten()
+        self.chunk_rows = run.density.eager_cost.chunk_rows // 2
+
+    def _places(self, chain: Tensor, rows: Index) -> Tensor:
+        return torch.add(self.step[rows] + 1, chain.view(-1)[rows], alpha=self.run.tape.steps + 1)
+
+    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
+        at = torch.cat([self._places(self.partner, rows), self._places(self.chain, rows)])
+        tape = self.run.tape
+        return take_rows(tape.states, at), self.chain[rows].repeat(2), tape.log_prob.take(at)
+
+    def _join(self, values: Tensor) -> Tensor:
+        return Branches.join(values)
+
+    def alternatives(self) -> Alternatives:
+        tape, at = self.run.tape, self._places(self.partner, slice(None))
+        age, states = torch.ones_like(at), take_rows(tape.states, at)[:, None]
+        return Alternatives(self.chain, self.step + 1, age, age - 1, tape.log_prob.take(at), states)
+
+    def on_draws(self, weights: Tensor, index: Tensor, count: int) -> Tensor:
+        """The same sum, as weights on the ``count`` distinct draws that ``index`` numbers."""
+        theirs, own = index[self.partner, self.draw].view(-1), index[:, self.draw].reshape(-1)
+        sums = weights.new_zeros(count).index_add_(0, theirs, weights)
+        return sums.index_add_(0, own, weights, alpha=-1)
