@@ -151,12 +151,11 @@ def jobs() -> dict[str, Job]:
 
 def main() -> None:
     rows = []
-    if True:
-        for name, job in jobs().items():
-            ratios = []
-            for estimator, timings in _TIMINGS.items():
-                trainers = {str(x): _trainer(job, x) for x in (None, estimator)}
-                hand, ours = side_by_side(trainers, timings).values()
-                ratios.append(ours / hand)
-            rows.append([name, 1000 * hand / _STEPS_PER_TIMING, *ratios])
+    for name, job in jobs().items():
+        ratios = []
+        for estimator, timings in _TIMINGS.items():
+            trainers = {str(x): _trainer(job, x) for x in (None, estimator)}
+            hand, ours = side_by_side(trainers, timings).values()
+            ratios.append(ours / hand)
+        rows.append([name, 1000 * hand / _STEPS_PER_TIMING, *ratios])
     report("A training step", ["job", "hand-written ms", '"score"', '"dmh"'], rows)

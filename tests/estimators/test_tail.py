@@ -10,7 +10,7 @@ from torchdmh._estimators import coupled, functional
 from torchdmh._estimators.tail import Reach
 from torchdmh._estimators.teams import _of_targets
 
-from ..helpers import assert_matches, gaussian, mean_and_error, parameter, randn
+from ..helpers import assert_matches, gaussian, mean_and_error, parameter, randn, zeros
 from .test_waiting import NeverMeets
 
 SLOW_WALK = dmh.RandomWalk(0.6)
@@ -97,17 +97,17 @@ def test_a_coupling_that_never_meets_is_right_and_silent(f):
 @pytest.mark.parametrize("persistent", [False, True])
 def test_a_component_that_no_draw_visits_still_has_its_gradient(persistent):
     weight = parameter(1e-6)
-    log_prob = lambda x: torch.logaddexp(-0.5 * x**2, weight.log() - 0.5 * (x - 10) ** 2)
-    options = {"proposal": dmh.RandomWalk(8.0), "warmup": 0}
-    sampler = dmh.Sampler(log_prob, randn(64), 100, seed=0, **options)
+    component = lambda x: (-0.5 * x**2).exp() * (x.abs() < 2)
+    log_prob = lambda x: ((1 - weight) * component(x) + weight * component(x - 10)).log()
+    options = {"proposal": dmh.RandomWalk(8.0), "warmup": 50}
+    sampler = dmh.Sampler(log_prob, zeros(64), 100, seed=0, **options)
 
     def gradient(seed):
-        new = lambda: dmh.sample(log_prob, randn(64, seed=seed), 100, seed=seed, **options)
+        new = lambda: dmh.sample(log_prob, zeros(64), 100, seed=seed, **options)
         chains = sampler() if persistent else new()
         return torch.autograd.grad(chains.expectation(lambda x: x > 5), weight)[0]
 
-    # Without the alternatives that stay there, it would be about a third of this.
-    assert_matches(repeated(gradient, 14), 0.77, 0.06)
+    assert_matches(repeated(gradient, 14), 1.0, 0.04)
 
 
 def test_a_far_tail_is_as_accurate_as_with_every_alternative():
