@@ -14,6 +14,7 @@ from ._annealing.bound import with_gradient
 from ._annealing.run import Result, anneal_chains
 from ._errors import check_count, warn
 from ._estimators.gradient import Estimate
+from ._precision import widen
 from ._run.run import choose_seed
 from ._storage.pickles import read_annealed, write_annealed
 from ._target.autocast import outside_autocast
@@ -65,7 +66,7 @@ class Annealed:
         """The log of the mean weight, the effective number of weights, and their number."""
         log_weights, target = self._result.log_weights, self._result.targets
         target = torch.zeros_like(log_weights, dtype=torch.int64) if target is None else target
-        count = target.bincount().double()
+        count = widen(target.bincount())
         top = torch.zeros_like(count).scatter_reduce(
             0, target, log_weights, "amax", include_self=False
         )

@@ -18,6 +18,7 @@ from ._estimators.method import Method
 from ._estimators.quantiles import Quantiles, check_probabilities
 from ._estimators.terms import Score
 from ._kernels.records import Outcome
+from ._precision import widen
 from ._reweight import Reweighted
 from ._run.run import Run
 from ._storage.pickles import read_chains, write_chains
@@ -66,7 +67,7 @@ class Chains:
     def acceptance_rate(self) -> Tensor:
         """``(chains,)``: the share of transitions after warm-up that were accepted."""
         outcome = self._run.tape.outcome[:, self._run.burn :]
-        rate = (outcome == Outcome.ACCEPTED).sum(1).double() / outcome.shape[1]
+        rate = widen((outcome == Outcome.ACCEPTED).sum(1)) / outcome.shape[1]
         states = self._run.tape.states
         return rate.to(states.dtype if states.is_floating_point() else torch.get_default_dtype())
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ._errors import warn
 from ._estimators.guards.couplings import TrialMoves, lopsided, pairs, some_columns, wrong_marginal
 from ._graph.compare import agree
+from ._precision import widen
 from ._run.run import Run, Settings, choose_seed
 from ._run.simulate import Carried, simulate
 from ._summary import meeting_times
@@ -35,7 +36,7 @@ class _Reference:
     """
 
     def __init__(self, draws: Tensor, continuous: Tensor) -> None:
-        self._draws, self._like = draws.double(), draws
+        self._draws, self._like = widen(draws), draws
         is_real = torch.zeros_like(draws[0], dtype=torch.bool).index_fill(0, continuous, True)
         self._ordered = self._draws.sort(0).values
         distinct = (self._ordered.diff(dim=0) != 0).sum(0) + 1
@@ -54,7 +55,7 @@ class _Reference:
         return drawn.to(self._like)
 
     def log_prob(self, position: Tensor) -> Tensor:
-        position = position.double()
+        position = widen(position)
         white = torch.linalg.solve_triangular(
             self._tril, (position[:, self._real] - self._mean).T, upper=False
         )
@@ -62,16 +63,16 @@ class _Reference:
         counts = torch.searchsorted(self._listed, listed, right=True)
         counts -= torch.searchsorted(self._listed, listed)
         inside = ((position >= self._ordered[0]) & (position <= self._ordered[-1])).all(1)
-        return (counts.double().log().sum(0) - white.square().sum(0) / 2).where(inside, -torch.inf)
+        return (widen(counts).log().sum(0) - white.square().sum(0) / 2).where(inside, -torch.inf)
 
 
 def _parted(first: Move, second: Move) -> bool:
     assert first.log_correction is not None and second.log_correction is not None
     a, b = first.point.position, second.point.position
     same = ((a == b) | (a.isnan() & b.isnan())).all(1)
-    ours, theirs = first.log_correction.double(), second.log_correction.double()
+    ours, theirs = widen(first.log_correction), widen(second.log_correction)
     same &= ours.isclose(theirs, 1e-3, 1e-3, equal_nan=True) | ~first.point.log_prob.isfinite()
-    return bool((~same).double().mean() > _MOST_PARTED)
+    return bool(widen(~same).mean() > _MOST_PARTED)
 
 
 def _misuse(moves: TrialMoves, current: Point) -> str | None:
@@ -111,10 +112,10 @@ def _wrong_correction(run: Run, draws: Tensor, chain_ids: Tensor, seed: int) -> 
             f"{type(proposal).__name__}, which is too few. Check it on a smaller or wider target."
         )
         return None
-    centre = draws.double().mean(0)
+    centre = widen(draws).mean(0)
 
     def features(point: Point) -> dict[str, Tensor]:
-        position = point.position[moved].double() - centre
+        position = widen(point.position[moved]) - centre
         return {
             "the position": torch.cat([some_columns(position), position.mean(1, True)], 1),
             "the spread": some_columns(position).abs(),
@@ -142,7 +143,7 @@ def _fault(run: Run, seed: int) -> str | None:
         )
     wait = max(_SHORTEST_WAIT, int(_TIMES_TO_WAIT * run.stepper.traits.mixing_time))
     times = meeting_times(replace(run, settings=replace(run.settings, max_meeting_time=wait)))
-    if times is not None and (unmet := float((times < 0).double().mean())) > _MOST_UNMET:
+    if times is not None and (unmet := float(widen(times < 0).mean())) > _MOST_UNMET:
         return (
             f"has a coupling that does not meet: {unmet:.0%} of the alternatives were still apart "
             f"after {wait:,} steps. It must pull chains together, and then give an exact copy of "

@@ -13,6 +13,7 @@ from ._errors import warn
 from ._estimators.edges.terms import has_moving_edge
 from ._estimators.functional import chunks
 from ._estimators.windows import Windows
+from ._precision import widen
 from ._run.run import Run
 from ._target.density import Density
 from ._target.layout import Layout
@@ -42,7 +43,7 @@ class Reweighted:
         windows, tape = self._windows, run.tape
         self._size, self._target = density.eager_cost.chunk_rows, density.targets[windows.chain]
         new = self._on_draws(density.of_chains)
-        log_weights = (new.double() - tape.log_prob[windows.chain, windows.step]).nan_to_num(
+        log_weights = (widen(new) - tape.log_prob[windows.chain, windows.step]).nan_to_num(
             -torch.inf, torch.inf, -torch.inf
         )
         count = self._sums(windows.repeats)

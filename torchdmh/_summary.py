@@ -15,6 +15,7 @@ from ._estimators import alternatives
 from ._estimators.branches import Branches
 from ._estimators.functional import on_draws
 from ._kernels.records import Outcome, Pool
+from ._precision import in_float64, widen
 from ._run.run import Run
 from ._table import Table
 from ._target.layout import Layout
@@ -57,7 +58,7 @@ class Summary(Table):
 def _describe(times: Tensor | None) -> str:
     if times is None:
         return "unknown, since log_prob has changed"
-    met = times[times >= 0].double()
+    met = widen(times[times >= 0])
     if not len(met):
         return f"none of {len(times):,} alternatives met"
     return (
@@ -152,15 +153,14 @@ def to_inference_data(run: Run, draws: Any) -> Any:
 def convergence(draws: Tensor, *statistics: str) -> dict[str, list[float]]:
     """Some of ArviZ's statistics for each coordinate of ``(chains, draws, size)``."""
     arviz = import_extra("arviz", "arviz")
-    data = _from_groups({"posterior": _arrays(draws.double())})
+    draws = in_float64(draws)
+    data = _from_groups({"posterior": _arrays(draws)})
     # R-hat splits chains anyway, but ArviZ refuses a single one.
     half = draws.shape[1] // 2
     halves = (
         data
         if len(draws) > 1
-        else _from_groups(
-            {"posterior": _arrays(draws[0, : 2 * half].double().unflatten(0, (2, half)))}
-        )
+        else _from_groups({"posterior": _arrays(draws[0, : 2 * half].unflatten(0, (2, half)))})
     )
     functions = {
         "mcse": lambda: arviz.mcse(data, method="mean"),
@@ -177,7 +177,7 @@ def flatten_draws(draws: Any) -> tuple[list[str], Tensor]:
     named = draws if isinstance(draws, Mapping) else {"x": draws}
     layout = Layout(tuple(named), tuple(tensor.shape[2:] for tensor in named.values()))
     return layout.labels(), torch.cat(
-        [x.reshape(*x.shape[:2], -1).double() for x in named.values()], 2
+        [in_float64(x.reshape(*x.shape[:2], -1)) for x in named.values()], 2
     )
 
 

@@ -18,6 +18,7 @@ from ._engine.primal import Start
 from ._engine.progress import Progress
 from ._errors import check_choice, check_count
 from ._kernels.records import Outcome, Tape
+from ._precision import widen
 from ._run.run import Settings, choose_seed
 from ._run.simulate import simulate
 from ._target.density import Density
@@ -34,11 +35,11 @@ _MEMORY = 0.9  # of the running covariance
 def _jumps(density: Density, tape: Tape, base: Factor, relative: Tensor) -> Tensor:
     """``J`` with its graph to ``relative``, in the coordinates that ``base`` whitens."""
     proposals = tape.proposals.flatten(0, 1)
-    jump = base.solve((proposals - tape.states[:, :-1].flatten(0, 1)).double())
+    jump = base.solve(widen(proposals - tape.states[:, :-1].flatten(0, 1)))
     log_ratio = tape.log_ratio.flatten()
     acceptance = log_ratio.clamp(max=0).exp()
     with torch.no_grad():
-        slope = density.quick_cost.in_chunks(density.evaluator(grad=True), proposals)[1].double()
+        slope = widen(density.quick_cost.in_chunks(density.evaluator(grad=True), proposals)[1])
 
     if tape.outcome.max() > Outcome.ACCEPTED or not slope.any():
         # Moving a jump across a wall changes `a` in a way that no slope shows. So hold the jumps
@@ -105,7 +106,7 @@ def tune(
         exact_mode(tape.states.device, grad=True),
         Progress(progress, "tuning", num_iterations) as bar,
     ):
-        entries = first._factor.entries.double()
+        entries = widen(first._factor.entries)
         # Learning the factor relative to the first makes the fit blind to the target's scale.
         base = Factor(entries if first._factor.dense else entries.diag())
         free, size = (
@@ -126,7 +127,7 @@ def tune(
                 )
                 tape = replace(run.stepper, proposal=walk).run(Start.after(tape), num_steps)
                 # A column of ones makes one product hold the weight, the mean and the squares.
-                states = base.solve((tape.states[:, 1:].flatten(0, 1) - origin).double())
+                states = base.solve(widen(tape.states[:, 1:].flatten(0, 1) - origin))
                 states = torch.nn.functional.pad(states, (1, 0), value=1.0)
                 moments = _MEMORY * moments + states.T @ states
                 mean = moments[0, 1:] / moments[0, 0]
@@ -139,7 +140,7 @@ def tune(
             rows.append(
                 (
                     loss.detach(),
-                    (tape.outcome == Outcome.ACCEPTED).double().mean(),
+                    widen(tape.outcome == Outcome.ACCEPTED).mean(),
                     walk._factor.entries,
                 )
             )

@@ -13,6 +13,7 @@ PACKAGE = Path(torchdmh.__file__).parent
 LAYERS = [
     "_errors _table",
     "_torch",
+    "_precision",
     "_kernels _graph",
     "_target",
     "proposals",

@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 from .._graph.compare import agree
 from .._graph.compile import compiled
 from .._graph.play import played_back
+from .._precision import widen
 from .._target.density import Density, Rows, own_variable, slopes
 from .._target.layout import Context
 from .._target.rejection import within_support
@@ -141,8 +142,8 @@ def _ends(
         x, y = (own_variable(position), own_variable(position)) if sloped else (position, position)
         first, last = base.log_prob(x, *rows), target(y, *rows)
         found = slopes(first + last, [x, y], graph=graph) if sloped else []
-    first = first.double()
-    values = first, last.double() - first
+    first = widen(first)
+    values = first, widen(last) - first
     if not sloped:
         return values
     start, end = (slope.nan_to_num(0, 0, 0) for slope in found)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._engine.rows import spread
 from .._kernels.records import Purpose
+from .._precision import widen
 from .._warmup.tuning import Family, Tuning
 from ..proposals._gaussian import Factor
 from .bridge import Bridge
@@ -39,7 +40,7 @@ def _visits(betas: list[float]) -> set[int]:
 
 def _first_shape(bridge: Bridge, first: Tensor, second: Tensor) -> Tensor:
     """From two draws of the base for each chain, so that rows of a context may lie apart."""
-    scales = (first - second).double().abs().median(0).values
+    scales = widen(first - second).abs().median(0).values
     scales = scales.where(scales > 0, 1)
     dense = bridge.sloped and len(scales) * _PAIRS_PER_DIMENSION <= len(first)
     return scales.diag() if dense else scales
@@ -52,8 +53,8 @@ def _shape(step: Step, beta: Tensor, tril: Tensor) -> Tensor:
     """
     before, proposed, factor = step.before.at(beta), step.proposed.at(beta), Factor(tril)
     assert before.grad is not None and proposed.grad is not None
-    moves = factor.solve((proposed.position - before.position).double())
-    changes = factor.transposed_times((proposed.grad - before.grad).double())
+    moves = factor.solve(widen(proposed.position - before.position))
+    changes = factor.transposed_times(widen(proposed.grad - before.grad))
     size = changes.norm(dim=1)
     usable = (proposed.log_prob + before.log_prob + size).isfinite() & (size > 0)
     if usable.sum() < (2 * len(tril) if factor.dense else 2):

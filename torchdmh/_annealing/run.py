@@ -15,6 +15,7 @@ from .._errors import check_count, name_chains, warn
 from .._estimators.edges.gaps import Seen
 from .._estimators.guards.proposals import uses_parameters
 from .._kernels.records import Outcome, Purpose
+from .._precision import in_float64, widen
 from .._run.start import axes_of, first_chain_of, within_periods
 from .._target.checks import Fingerprint, changed_error, check_rowwise
 from .._target.density import Density, infinite_density_error
@@ -67,7 +68,11 @@ def _betas(schedule: Any, num_steps: int) -> Tensor:
     if schedule is None:
         return torch.arange(num_steps + 1, dtype=torch.float64) / num_steps
     try:
-        betas = torch.as_tensor(schedule, dtype=torch.float64)
+        betas = (
+            in_float64(schedule)
+            if isinstance(schedule, Tensor)
+            else torch.as_tensor(schedule, dtype=torch.float64)
+        )
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"schedule must be a tensor or numbers, but it is {schedule!r}.") from None
     if betas.shape == (num_steps + 1,) and betas[0] == 0:
@@ -172,7 +177,7 @@ def anneal_chains(
     with exact_mode(torch.device("cpu"), grad=True):
         live = Base(given_base, rows, chains)
     like = _any_draw(live)
-    betas = _betas(schedule, num_steps).to(like.device)
+    betas = widen(_betas(schedule, num_steps), like.device)
     with exact_mode(like.device):
         base, first_chain = live.again(), first_chain_of(chains)
         streams = Streams(seed, first_chain + torch.arange(chains, device=like.device))

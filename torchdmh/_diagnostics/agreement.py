@@ -14,6 +14,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .stretch import QUARTERS, Stretch
 
 # A chain is stuck if it stays put for this many steps, and this many times its usual wait.
@@ -75,7 +76,7 @@ def _stuck(stretch: Stretch) -> float:
     lag = math.ceil(steps * count / stretch.steps)
     if lag >= count:
         return 0
-    return float((position[:, lag:] == position[:, :-lag]).all(2).double().mean())
+    return float(widen((position[:, lag:] == position[:, :-lag]).all(2)).mean())
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Agreement:
     @classmethod
     def of(cls, stretch: Stretch, *, shared_target: bool = True) -> Agreement:
         position = stretch.position
-        values = position if position.dtype == torch.float32 else position.double()
+        values = position if position.dtype == torch.float32 else widen(position)
         # The log density is centred before it is rounded to the states' dtype.
         log_prob = stretch.log_prob - stretch.log_prob[:, -1].median()
         values = torch.cat([values, log_prob[..., None].to(values.dtype)], 2)

@@ -8,6 +8,7 @@ from .._engine.primal import Stepper
 from .._engine.rows import spread, take_rows
 from .._errors import Warner, name_chains
 from .._kernels.records import Outcome, Tape
+from .._precision import widen
 from .._target.density import slopes
 from ..proposals._gaussian import Factor
 
@@ -36,7 +37,7 @@ def failure_rate(stepper: Stepper, tape: Tape, least: float) -> float:
         take_rows(tape.proposals, move), _FAILURE_DISTANCE
     )
     (values,) = stepper.density.in_chunks(beside[:, : tape.dim], tape.chain_ids[chain])
-    return float((~values.isfinite()).double().mean())
+    return float(widen(~values.isfinite()).mean())
 
 
 def check_rounding(tape: Tape, dtype: torch.dtype, warn: Warner) -> None:

@@ -70,7 +70,7 @@ def new_sweep(
         cap=cap,
         values=reference.values,
         value_index=reference.value_index,
-        totals=memory.empty((len(waiting), outputs), torch.float64, device),
+        totals=memory.empty((len(waiting), outputs), reference.values.dtype, device),
         counters=torch.zeros(3, dtype=torch.int64, device=device),
     )
 

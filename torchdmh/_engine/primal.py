@@ -13,6 +13,7 @@ from .._errors import name_chains
 from .._graph.cost import PASSES_FOR_GRADIENT
 from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
+from .._precision import widen, widest
 from .._target.density import Density, infinite_density_error
 from ..proposals import Point, Proposal, Target, Traits
 from ..proposals._base import copied
@@ -44,7 +45,7 @@ class Start:
     @classmethod
     def of(cls, density: Density, seed: int, log_prob: Tensor) -> Start:
         """``log_prob`` is what a call of the density gave at its start."""
-        point = Point(density.start, log_prob.double())
+        point = Point(density.start, widen(log_prob))
         if density.compiles or density.needs_grad or density.model.quick_log_prob:
             point = Target(density.evaluate, density.context.tensors)(density.start)
         first, device = density.first_chain, point.position.device
@@ -53,7 +54,7 @@ class Start:
 
     @classmethod
     def after(cls, tape: Tape) -> Start:
-        acceptance = float((tape.outcome[:, -256:] == Outcome.ACCEPTED).double().mean())
+        acceptance = float(widen(tape.outcome[:, -256:] == Outcome.ACCEPTED).mean())
         step = tape.first_step + tape.steps
         return cls(
             tape.states[:, -1], tape.log_prob[:, -1], tape.chain_ids, tape.seed, step, acceptance
@@ -74,6 +75,7 @@ class Start:
 
 def _blank_tape(start: Start, steps: int, dim: int) -> Tape:
     (chains, width), dtype, device = start.states.shape, start.states.dtype, start.states.device
+    wide = widest(device)
     tape = Tape(
         chains,
         steps,
@@ -84,10 +86,10 @@ def _blank_tape(start: Start, steps: int, dim: int) -> Tape:
         start.chain_ids,
         states=memory.empty((chains, steps + 1, width), dtype, device),
         proposals=memory.empty((chains, steps, width), dtype, device),
-        log_prob=memory.empty((chains, steps + 1), torch.float64, device),
-        proposed_log_prob=memory.empty((chains, steps), torch.float64, device),
-        log_ratio=memory.empty((chains, steps), torch.float64, device),
-        log_uniform=memory.empty((chains, steps), torch.float64, device),
+        log_prob=memory.empty((chains, steps + 1), wide, device),
+        proposed_log_prob=memory.empty((chains, steps), wide, device),
+        log_ratio=memory.empty((chains, steps), wide, device),
+        log_uniform=memory.empty((chains, steps), wide, device),
         outcome=torch.zeros(chains, steps, dtype=torch.uint8, device=device),
     )
     tape.states[:, 0], tape.log_prob[:, 0] = start.states, start.log_prob
@@ -214,7 +216,7 @@ class Stepper:
                 done = self._speculate(_primal(tape, proposal, tree, cursor), done, calls, progress)
             if done == tape.steps:
                 return
-            acceptance = float((tape.outcome[:, :done] == Outcome.ACCEPTED).double().mean())
+            acceptance = float(widen(tape.outcome[:, :done] == Outcome.ACCEPTED).mean())
 
     def _speculate(self, primal: Primal, done: int, budget: int, progress: Progress) -> int:
         """Makes up to ``budget`` calls, and returns the steps that every chain has then done."""

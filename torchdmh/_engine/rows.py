@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from ..proposals import Move, Point, Proposal
 from ..proposals._base import check_move
 
@@ -31,7 +32,7 @@ def submit(
 
     def numbers(tensor: Tensor) -> Tensor:
         fits = tensor.dtype == torch.float64 and tensor.device == candidates.device
-        return (tensor if fits else tensor.to(candidates.device, torch.float64)).contiguous()
+        return (tensor if fits else widen(tensor, candidates.device)).contiguous()
 
     return numbers(point.log_prob), None if correction is None else numbers(correction)
 

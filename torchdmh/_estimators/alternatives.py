@@ -15,6 +15,7 @@ from .._engine.primal import Start
 from .._engine.progress import SILENT, Progress
 from .._engine.rows import spread
 from .._kernels.records import Alternatives, Pool, Tape
+from .._precision import widest
 from .._run.run import Run
 from .._target.density import Rows
 from ..proposals._fused import walk_factor
@@ -234,7 +235,7 @@ def follow(
 
 
 def _nothing(states: Tensor, *_: Tensor) -> Tensor:
-    return torch.zeros(len(states), 1, dtype=torch.float64, device=states.device)
+    return states.new_zeros(len(states), 1, dtype=widest(states.device))
 
 
 def meeting_times(

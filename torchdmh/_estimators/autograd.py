@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._run.run import Run
 from .._target.parameters import leaves_of
 from .._torch.modes import exact_mode
@@ -136,7 +137,7 @@ def _smooth_means(functional: Functional, method: Method, per_chain: bool) -> Te
         # With no branch point the gradient is zero too.
         weigh, terms = found or (
             lambda directions: [directions.new_zeros(1)],
-            [run.verify()[:1].double()],
+            [widen(run.verify()[:1])],
         )
         for tensor in idle:
             means = means + as_real(tensor.flatten()[:0]).sum().to(device)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import turns
+from .._precision import widen
 from .._run.run import Run
 from .functional import Functional
 from .teams import Teams
@@ -135,4 +136,4 @@ class Groups:
             chains = (self.rank * self.bundles // self.size).bincount(minlength=self.bundles)
             draws = (draw * self.batches // self.draws).bincount(minlength=self.batches)
             counts = chains.outer(draws).view(-1)
-        return counts.double() / counts.sum()
+        return widen(counts) / counts.sum()

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._engine.rows import spread
+from .._precision import widen
 from .._target.checks import Fingerprint
 from .batches import Groups
 from .control.choice import choose_control
@@ -71,7 +72,7 @@ def _by_autograd(functional: Functional, scores: Scores, method: Method) -> Part
 
     def log_prob(x: Tensor) -> Tensor:
         value = (model.quick_log_prob or model.log_prob)(x)
-        return value + (scores.function(x).double() @ parameters).to(value)
+        return value + (widen(scores.function(x)) @ parameters).to(value)
 
     view = with_model(functional, log_prob=log_prob)
     parts = gradient_parts(view, [parameters], method)

@@ -17,6 +17,7 @@ from .._errors import check_count
 from .._graph.compare import identical
 from .._graph.compile import compiled
 from .._graph.cost import Cost
+from .._precision import widen
 from .._run.run import Run
 from .._target.checks import Fingerprint, changed_error, check_rowwise
 from .._target.layout import Layout, split
@@ -138,7 +139,7 @@ class Functional:
 
     def _flat(self, value: Any, count: int) -> Tensor:
         flat = self.layout.checked("f", value, count).to(self.run.tape.states.device)
-        return flat if flat.is_floating_point() else flat.double()
+        return flat if flat.is_floating_point() else widen(flat)
 
     def of_chains(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
         """The values, with their graph."""
@@ -151,7 +152,7 @@ class Functional:
         model = self.run.density.model
         value = self._raw(model.quick_decode or model.decode, windows, *rows)
         flat = self._flat(value, windows.shape[0])
-        return ((flat.detach() if flat.requires_grad else flat).double().contiguous(),)
+        return (widen(flat.detach() if flat.requires_grad else flat).contiguous(),)
 
     def with_graph(self, rows: slice) -> Tensor:
         """One chunk of the distinct windows. Its values are kept, to be evaluated only once."""
@@ -189,7 +190,7 @@ class Functional:
     def on(self, windows: Windows, rows: slice, evaluate: Evaluator) -> Tensor:
         own = windows is self.windows and evaluate == self.evaluate
         if own and self._seen and rows.start in self._seen:
-            return self._seen.pop(rows.start).double()
+            return widen(self._seen.pop(rows.start))
         states, chain_ids = windows.at(rows, self.width)
         return evaluate(states, chain_ids, *self.run.density.rows(chain_ids))
 
@@ -264,7 +265,7 @@ class _Then(Functional):
     def __init__(self, inner: Functional, transform: Callable[[Tensor], Tensor]) -> None:
         self._inner, self._transform = inner, transform
         self.run, self.lag, self.windows = inner.run, inner.lag, inner.windows
-        self._probe, self._probed = inner._probe, transform(inner._probed.double())
+        self._probe, self._probed = inner._probe, transform(widen(inner._probed))
         self.moves = inner.moves
         self.layout, self.dtype = Layout(None, (self._probed.shape[1:],)), inner.dtype
         self.has_f = inner.has_f
@@ -274,7 +275,7 @@ class _Then(Functional):
         )
 
     def of_chains(self, windows: Tensor, chain_ids: Tensor) -> Tensor:
-        return self._transform(self._inner.of_chains(windows, chain_ids).double())
+        return self._transform(widen(self._inner.of_chains(windows, chain_ids)))
 
     def evaluate(self, windows: Tensor, chain_ids: Tensor, *rows: Tensor) -> Tensor:
         return self._transform(self._inner.evaluate(windows, chain_ids, *rows)).contiguous()

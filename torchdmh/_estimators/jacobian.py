@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._graph.compile import compiled
+from .._precision import widen, widest
 from .functional import chunks
 from .terms import AtPoints, Index, Terms
 
@@ -41,9 +42,7 @@ def flat_grad(
     parts = (
         torch.zeros_like(x) if grad is None else grad for x, grad in zip(wrt, grads, strict=True)
     )
-    return torch.cat(
-        [as_real(part.to_dense()).reshape(-1).to(output.device, torch.float64) for part in parts]
-    )
+    return torch.cat([widen(as_real(part.to_dense()).reshape(-1), output.device) for part in parts])
 
 
 def _transposed(
@@ -63,7 +62,7 @@ def _transposed(
 
 def _columns(values: Tensor, wrt: Sequence[Tensor]) -> Sequence[Tensor] | None:
     """``None`` if the graph has no correct double backward."""
-    probe = torch.arange(values.numel(), device=values.device).view_as(values).double().cos()
+    probe = widen(torch.arange(values.numel(), device=values.device).view_as(values)).cos()
     try:
         gradient, columns = _transposed(values, wrt, probe)
     except RuntimeError:
@@ -84,7 +83,7 @@ def _compiled_columns(
 
     def columns(*inputs: Tensor) -> tuple[Tensor, ...]:
         with torch.enable_grad():
-            values = terms.integrand(*inputs)[1].double()
+            values = widen(terms.integrand(*inputs)[1])
         return _transposed(values, wrt, torch.ones_like(values))[1]
 
     fast = compiled(None, columns, density.start, *density.context.tensors)
@@ -140,7 +139,7 @@ def grouped_jacobian(
 ) -> Tensor:
     """``(groups, outputs, parameters)``: sums of ``weights`` times the gradients of ``terms``."""
     parameters = sum(map(real_size, wrt))
-    out = torch.zeros(groups, outputs, parameters, dtype=torch.float64, device=group.device)
+    out = group.new_zeros(groups, outputs, parameters, dtype=widest(group.device))
     pieces = len(terms) // terms.chunk_rows + 1
     fewer_passes = (parameters + 2) * pieces < outputs * max(pieces, groups)
     if len(terms) and not (fewer_passes and _by_parameter(terms, weights, group, wrt, out)):

@@ -9,6 +9,8 @@ band's square. It stops short of an atom, or of a gap between the values, where 
 
 from __future__ import annotations
 
+from .._precision import in_float64, widen
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -29,7 +31,11 @@ _ATOM, _VISITS_TO_AN_ATOM, _GAP, _VISITS_FOR_A_GAP = 0.05, 8, 0.2, 200
 
 def check_probabilities(name: str, value: Any) -> Tensor:
     try:
-        q = torch.as_tensor(value, dtype=torch.float64)
+        q = (
+            in_float64(value)
+            if isinstance(value, Tensor)
+            else torch.as_tensor(value, dtype=torch.float64)
+        )
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a probability or several, but it is {value!r}.") from None
     if q.requires_grad or not q.numel() or not ((q > 0) & (q < 1)).all():
@@ -56,7 +62,7 @@ def _unbroken(ordered: Tensor, visits: Tensor, low: int, middle: int, high: int)
     """The places around ``middle`` that no atom or gap parts from it. An atom is its own band."""
     band, visits = ordered[low : high + 1], visits[low : high + 1]
     _, value, counts = band.unique_consecutive(return_inverse=True, return_counts=True)
-    often = value.bincount(visits.double()) >= _VISITS_TO_AN_ATOM
+    often = value.bincount(widen(visits)) >= _VISITS_TO_AN_ATOM
     in_atom = ((counts > _ATOM * len(band)) & often)[value]
     breaks = (in_atom[1:] | in_atom[:-1]) & (value.diff() > 0)
     if visits.sum() >= _VISITS_FOR_A_GAP:
@@ -80,10 +86,11 @@ class Quantiles:
     def of(cls, functional: Functional, q: Tensor) -> Quantiles:
         """``q`` is flat. The values are those of ``torch.quantile``."""
         index = functional.windows.index.flatten()
-        count, q = len(index), q.to(index.device)
+        count, q = len(index), q.cpu()
         reach = _reach(q, count)
         place = (count - 1) * torch.stack([q, q - reach, q + reach])
         below, above, columns = place.floor().long(), place.ceil().long(), []
+        between = widen(place[0] - below[0], index.device)
         for values in functional.values.T:
             ordered, visits = _ordered(values[index], functional.windows.per_chain)
             bands = zip(below[1].tolist(), below[0].tolist(), above[2].tolist(), strict=True)
@@ -91,13 +98,13 @@ class Quantiles:
                 ordered[list(x)]
                 for x in zip(*(_unbroken(ordered, visits, *x) for x in bands), strict=True)
             )
-            value = ordered[below[0]].lerp(ordered[above[0]], place[0] - below[0])
+            value = ordered[below[0]].lerp(ordered[above[0]], between)
             inside = torch.searchsorted(ordered, high, right=True) - torch.searchsorted(
                 ordered, low
             )
             # As in torch.quantile, a NaN anywhere gives NaN. Sorting puts it last.
             value = value.where(~ordered[-1].isnan(), torch.nan)
-            columns.append(torch.stack([value, low, high, inside.double() / count]))
+            columns.append(torch.stack([value, low, high, widen(inside) / count]))
         return cls(*torch.stack(columns, 2))
 
     def inside(self, values: Tensor) -> Tensor:
@@ -106,7 +113,7 @@ class Quantiles:
 
     def surrogate(self, values: Tensor) -> Tensor:
         """Likewise. Its expectation has the quantiles' derivative."""
-        values = values[:, None].double()
+        values = widen(values[:, None])
         # Unlike clamp, this keeps the whole slope where low and high are one atom.
         clamped = torch.where(
             self.inside(values[:, 0]), values, values.detach().clamp(self.low, self.high)
@@ -126,6 +133,6 @@ def quantile_derivatives(
     surrogate = functional.then(lambda values: found.surrogate(values).flatten(1))
     parts, lower, upper = differentiate(surrogate).split(len(q) * outputs)
     per_level = (upper.total - lower.total) / (2 * reach).repeat_interleave(outputs)[:, None]
-    below = functional.then(lambda x: (x[:, None] <= found.value[: len(q)]).flatten(1).double())
+    below = functional.then(lambda x: widen((x[:, None] <= found.value[: len(q)]).flatten(1)))
     inside = functional.then(lambda x: (found.inside(x) / found.mass)[:, : len(q)].flatten(1))
     return found.value[: len(q)], parts.estimate((-per_level, below), (-parts.total, inside))

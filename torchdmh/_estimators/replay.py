@@ -19,6 +19,7 @@ from torch import Tensor
 from .._engine.rows import chosen
 from .._graph.cost import Cost
 from .._kernels.records import Outcome, Purpose, Tape
+from .._precision import widen
 from .._run.run import Run
 from .._target.density import Density
 from ..proposals import Point, Proposal, Random, Target
@@ -44,9 +45,9 @@ def pinned(value: Tensor, taped: Tensor) -> Tensor:
 
 def _with_graph(density: Density, needs_grad: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
     if not needs_grad:
-        return (density(*inputs).double(),)
+        return (widen(density(*inputs)),)
     value, slope = density.with_slope(*inputs)
-    return value.double(), slope.nan_to_num(0, 0, 0)
+    return widen(value), slope.nan_to_num(0, 0, 0)
 
 
 class _Detour(Target):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._graph.fixed import Fixed, values_of, with_slopes
 from .._graph.record import Batched
+from .._precision import widen
 from .._target.density import Density, slopes
 
 
@@ -81,4 +82,4 @@ class Derivatives(Scores):
                 cost.in_chunks, partial(with_slopes if slopes else values_of, self.function)
             )
         gradient = self._joint.evaluator(slopes=True)
-        return lambda x: (gradient(x.new_zeros(len(x), self.count), x)[1].double(),)
+        return lambda x: (widen(gradient(x.new_zeros(len(x), self.count), x)[1]),)

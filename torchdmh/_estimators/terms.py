@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from .._engine.rows import take_rows
+from .._precision import widen
 from .._run.run import Run
 from .._target.checks import changed_error
 from .._torch.modes import exact_mode
@@ -47,7 +48,7 @@ class Terms(ABC):
     def __call__(self, rows: Index) -> Tensor:
         """``(rows, 1 or outputs)`` float64 terms, with their graph."""
         with exact_mode(self.chain.device, grad=True):
-            return self._terms(rows).double()
+            return widen(self._terms(rows))
 
     @abstractmethod
     def _terms(self, rows: Index) -> Tensor: ...
@@ -98,7 +99,7 @@ class AtPoints(Terms):
         log_prob, values = self.integrand(*inputs)
         if not density.is_unchanged(log_prob.detach(), taped, *inputs):
             raise changed_error("log_prob")
-        return self._join(values.double())
+        return self._join(widen(values))
 
     def with_integrand(
         self, function: Callable[..., tuple[Tensor, ...]], rows: Index

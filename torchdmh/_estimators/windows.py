@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.records import Outcome, Tape
+from .._precision import widen
 from .._run.run import Run
 
 
@@ -58,7 +59,7 @@ class Windows:
     def repeats(self) -> Tensor:
         """How often each distinct window occurs, as float64."""
         starts = self._draw.add(self.chain, alpha=self.per_chain)
-        return starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])).double()
+        return widen(starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])))
 
     @cached_property
     def share(self) -> Tensor:

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._precision import widen
+
 
 def _within(first: Tensor, second: Tensor, tolerance: Tensor) -> bool:
     # NaN and -inf both mean "rejected", and compiled code may give either.
@@ -16,7 +18,7 @@ def _within(first: Tensor, second: Tensor, tolerance: Tensor) -> bool:
 
 
 def _sizes(values: Tensor) -> Tensor:
-    return values.double().abs().nan_to_num(0, 0, 0)
+    return widen(values).abs().nan_to_num(0, 0, 0)
 
 
 def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
@@ -30,7 +32,7 @@ def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
     precise = first.dtype == second.dtype == torch.float64
     size = _sizes(first)
     floor = size.max() if relative else 10
-    return _within(first.double(), second.double(), (1e-5 if precise else 2e-4) * (size + floor))
+    return _within(widen(first), widen(second), (1e-5 if precise else 2e-4) * (size + floor))
 
 
 def identical(first: Tensor, second: Tensor) -> bool:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .known import ORDERINGS, SHAPE_ONLY, STEPS
 from .play import pruned, straight
 from .record import ATTACH, DETACH, READ, Recording, Slot, Step
@@ -159,7 +160,7 @@ def gap_of(recording: Recording, comparison: Comparison) -> Gap:
     values |= {slot: recording.values[index][0] for slot, index in comparison.detached.items()}
     args = (values[x] if isinstance(x, Slot) else x for x in step.args)
     left, right, reach = _GAPS[comparison.name](*args, **step.kwargs)
-    return Gap(left if left.is_floating_point() else left.double(), right, reach)
+    return Gap(left if left.is_floating_point() else widen(left), right, reach)
 
 
 def forced(recording: Recording, comparison: Comparison, result: Tensor, *inputs: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._kernels import is_native
 from .._kernels.scalar import Program, Unsupported
+from .._precision import widen
 from .._torch.modes import exact_mode, unrecorded
 from .compare import agree
 from .cost import Cost
@@ -31,7 +32,7 @@ _MEMORY_BOUND = 4
 
 
 def values_of(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Tensor]:
-    return (function(*inputs).double().contiguous(),)
+    return (widen(function(*inputs)).contiguous(),)
 
 
 def with_slopes(function: Callable[..., Tensor], x: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,7 +53,7 @@ def with_slopes(function: Callable[..., Tensor], x: Tensor, *rest: Tensor) -> tu
             )
             slopes = torch.stack([grad(column.sum(), probe)[0] for column in back.T], 2)
     # Any drift that is a function of the state is valid, so a cusp just gets none.
-    return value.detach().double().contiguous(), slopes.to(x.dtype).nan_to_num(0, 0, 0).contiguous()
+    return widen(value.detach()).contiguous(), slopes.to(x.dtype).nan_to_num(0, 0, 0).contiguous()
 
 
 class Fixed:

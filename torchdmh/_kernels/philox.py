@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._precision import widen
+
 _MASK = 0xFFFFFFFF
 
 
@@ -23,12 +25,14 @@ def philox(seed: int, *counter: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 def _uniform(high: Tensor, low: Tensor) -> list[Tensor]:
-    return [((high << 20 | low >> 12).double() + 0.5) * 2.0**-52]
+    uniform = (widen(high << 20 | low >> 12) + 0.5) * 2.0**-52
+    # float32 would round the largest up to 1.
+    return [uniform.clamp_(max=1 - torch.finfo(uniform.dtype).eps / 2)]
 
 
 def _normals(radius: Tensor, angle: Tensor) -> list[Tensor]:
-    length = (-2 * ((radius.double() + 0.5) * 2.0**-32).log()).sqrt()
-    turn = ((angle.double() + 0.5) * 2.0**-30 - 0.5) * (math.pi / 2)
+    length = (-2 * ((widen(radius) + 0.5) * 2.0**-32).log()).sqrt()
+    turn = ((widen(angle) + 0.5) * 2.0**-30 - 0.5) * (math.pi / 2)
     return [length * turn.cos(), length * turn.sin()]
 
 

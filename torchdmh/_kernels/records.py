@@ -1,7 +1,7 @@
 """The buffers that the kernels work on.
 
 Each record mirrors, field for field, the struct of the same name in ``csrc/records.h``. Tensors are
-contiguous. Indices are int64, and log densities and sums are float64.
+contiguous. Indices are int64, and log densities and sums are wide (see ``_precision.py``).
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._precision import widest
 
 
 class Outcome(IntEnum):
@@ -127,7 +129,7 @@ class Fused:
         candidates = states if self.kind is Kind.PYTHON else states[:, :dim]
         return (
             candidates.clone(memory_format=torch.contiguous_format),
-            states.new_zeros(len(states), size, dtype=torch.float64),
+            states.new_zeros(len(states), size, dtype=widest(states.device)),
         )
 
 

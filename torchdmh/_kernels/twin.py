@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .philox import stream
 from .records import (
     LARGEST_KICK,
@@ -41,7 +42,7 @@ def _couple(
 
 
 def _reflect(r: Reflection) -> None:
-    gap = r.gap.double()
+    gap = widen(r.gap)
     along, gap_squared = (gap * r.noise).sum(-1), (gap * gap).sum(-1)
     r.out[:], r.met[:] = _couple(along, gap_squared, r.uniform, r.proposed, r.offset)
 
@@ -55,18 +56,18 @@ class _Langevin:
         self._times, self._transposed, self._solve = (
             partial(multiply, other=matrix) for matrix in proposal.entries
         )
-        self._position, gradient = states.double().chunk(2, 1)
+        self._position, gradient = widen(states).chunk(2, 1)
         self._kick, self._noise = self._kick_at(gradient), scratch.chunk(4, 1)[1]
 
     def _kick_at(self, gradient: Tensor) -> Tensor:
-        return self._transposed(0.5 * gradient.double()).clamp(-LARGEST_KICK, LARGEST_KICK)
+        return self._transposed(0.5 * widen(gradient)).clamp(-LARGEST_KICK, LARGEST_KICK)
 
     def propose(self, noise: Tensor) -> Tensor:
         self._noise[:] = noise
         return self._position + self._times(self._noise + self._kick)
 
     def couple(self, primal: Tensor, proposed: Tensor, uniform: Tensor) -> Tensor:
-        position, gradient = primal.double().chunk(2, 1)
+        position, gradient = widen(primal).chunk(2, 1)
         kick = self._kick_at(gradient)
         noise = self._solve(proposed - position) - kick
         gap = self._solve(self._position - position) + self._kick - kick
@@ -108,7 +109,7 @@ def _draw(r: Draw) -> None:
     key = tape.seed, tape.chain_ids[move // tape.steps], tape.first_step + move % tape.steps
     tape.log_uniform.view(-1)[move] = stream(*key, Purpose.ACCEPT)[:, 0].log()
     if factor is not None:
-        noise = stream(*key, Purpose.PROPOSE, tape.dim, normal=True).to(tape.states.dtype).double()
+        noise = widen(stream(*key, Purpose.PROPOSE, tape.dim, normal=True).to(tape.states.dtype))
         if r.proposal.kind is Kind.WALK:
             noise = noise @ factor.T if r.proposal.dense else noise * factor
         tape.proposals.view(-1, tape.width)[move, : tape.dim] = noise.to(tape.states.dtype)
@@ -206,7 +207,7 @@ def _sweep(
         return
     step, tag = live.step.clamp(max=tape.steps - 1), live.age << 4 | Purpose.COUPLE
     uniform = stream(tape.seed, tape.chain_ids[live.chain], tape.first_step + step, tag)[:, 0]
-    primal = tape.states[live.chain, step].double()
+    primal = widen(tape.states[live.chain, step])
     proposed = tape.proposals[live.chain, step, : tape.dim]
     if r.proposal.kind is Kind.LANGEVIN:
         mala = _Langevin(r.proposal, live.states[:, 0], pool.scratch)

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widen, widest
 from .._target.layout import Layout
 from .._warmup.modes import capacity
 from .._warmup.shape import DENSE_LIMIT
@@ -36,7 +37,7 @@ def digest(context: Named | bytes | None) -> bytes:
     for key, tensor in sorted(context.items()):
         wide = torch.complex128 if tensor.is_complex() else torch.float64
         hashed.update(repr((key, tuple(tensor.shape))).encode())
-        hashed.update(tensor.detach().to("cpu", wide).contiguous().numpy().tobytes())
+        hashed.update(tensor.detach().cpu().to(wide).contiguous().numpy().tobytes())
     return hashed.digest()
 
 
@@ -82,13 +83,8 @@ def _same(old: Tensor, new: Tensor) -> bool:
     return torch.equal(old, new) or bool(((old == new) | (old.isnan() & new.isnan())).all())
 
 
-def _bytes(data: bytes) -> Tensor:
-    # Wider than a byte, and floating, so that the mean of two equal entries rounds back to them.
-    return torch.tensor(list(data), dtype=torch.float64)
-
-
 def _unbytes(tensor: Tensor) -> bytes:
-    return bytes(tensor.double().round().clamp(0, 255).long().flatten().tolist())
+    return bytes(tensor.float().round().clamp(0, 255).long().flatten().tolist())
 
 
 def _whole(tensor: Tensor) -> int:
@@ -123,7 +119,7 @@ class Codec:
         dim, parts = self.layout.size, leaves(self.proposal or RandomWalk())
         if not any(part.adaptation(dim) for part in parts):
             return {}
-        zeros = lambda *shape: like.new_zeros(shape, dtype=torch.float64)
+        zeros = lambda *shape: like.new_zeros(shape, dtype=widest(like.device))
         tril = zeros(dim, dim) if dim <= DENSE_LIMIT else zeros(dim)
         slots = capacity(tril)
         entries = {
@@ -143,18 +139,19 @@ class Codec:
 
     def write(self, memory: Memory) -> Named:
         init, rows = memory.init, 0 if memory.states is None else len(memory.states)
-        count = lambda value: torch.tensor(value, dtype=torch.float64)
+        # Even bytes are floating, so that the mean of two equal entries rounds back to them.
+        count = lambda value: torch.tensor(value, dtype=widest(init.device))
         return {
             "format": count(FORMAT),
-            "description": _bytes(json.dumps(self._description(init), default=str).encode()),
-            "seed": _bytes(memory.seed.to_bytes(8, "little")),
+            "description": count([*json.dumps(self._description(init), default=str).encode()]),
+            "seed": count([*memory.seed.to_bytes(8, "little")]),
             "calls": count(memory.calls),
             "init": init.clone(memory_format=torch.contiguous_format),
             "states": torch.cat(
                 [init[:0] if memory.states is None else memory.states, init[rows:]]
             ),
-            "warm": (torch.arange(len(init)) < rows).double(),
-            "context": _bytes(digest(memory.context)),
+            "warm": (torch.arange(len(init)) < rows).to(widest(init.device)),
+            "context": count([*digest(memory.context)]),
             **self._tuning_entries(memory.tuning, init),
         }
 
@@ -167,9 +164,9 @@ class Codec:
         check_version(version, "The checkpoint")
         init = current.init
         memory = self._read_1(state, init) if version == 1 else self._read_2(state, current)
-        copy = memory.converted(lambda tensor: tensor.to(init.device, copy=True))
-        states = None if copy.states is None else copy.states.to(init.dtype)
-        return replace(copy, init=copy.init.to(init.dtype), states=states)
+        states = None if memory.states is None else memory.states.to(init.dtype)
+        memory = replace(memory, init=memory.init.to(init.dtype), states=states)
+        return memory.converted(lambda tensor: tensor.to(init.device, copy=True))
 
     def _check_built_alike(self, stored: Mapping[str, Any], own: Mapping[str, Any]) -> None:
         for key, value in own.items():
@@ -216,9 +213,7 @@ class Codec:
                 raise _damaged(f"{key} is not a tensor of shape {tuple(own[key].shape)}")
         rows, tuning = int((state["warm"] > 0).sum()), None
         if "steps" in keys and (state["steps"] > 0).all():
-            steps, tril, ceiling, *parts = (
-                state[key].to(torch.float64, copy=True) for key in keys[-6:]
-            )
+            steps, tril, ceiling, *parts = (widen(state[key]).clone() for key in keys[-6:])
             modes = Modes(*parts)[parts[0] > 0]
             tuning = Tuning(tuple(steps.tolist()), tril, ceiling, modes if len(modes) else None)
         seed = int.from_bytes(_unbytes(state["seed"]), "little") % 2**63

@@ -58,6 +58,7 @@ def read_model(state: State, context: Context) -> PyroModel:
     stored, centring = state["program"], state["centring"]
     exempt = frozenset(Rule(*rule) for rule in stored["exempt"])
     runner = Runner(stored["model"], stored["args"], stored["kwargs"], exempt, stored["parameters"])
+    runner.device = stored["device"]
     records = {
         x["name"]: Record(
             **x | {"role": Role[x["role"]], "place": x["place"] and Place(**x["place"])}

@@ -87,9 +87,9 @@ class Axes:
         """What no move changes, if chains differ in it. Like a context, it parts their targets."""
         if not self.kinds & {"fixed", "swapped"}:
             return ()
-        counts = (self._start[:, pool].double().sort(1).values for pool in self.pools)
+        counts = (self._start[:, pool].sort(1).values for pool in self.pools)
         # Adding zero makes -0.0 the same bits as 0.0.
-        rows = torch.cat([self._start[:, self.columns("fixed")].double(), *counts], 1) + 0
+        rows = torch.cat([self._start[:, self.columns("fixed")], *counts], 1) + 0
         return () if (rows == rows[0]).all() else (rows,)
 
     def gathered(self, position: Tensor, over: int | tuple[int, ...]) -> Tensor:

@@ -17,6 +17,7 @@ from .._graph.compile import compiled
 from .._graph.cost import Cost
 from .._graph.fixed import Fixed, values_of, with_slopes
 from .._graph.record import Batched
+from .._precision import widen
 from .._torch.distributions import Checks, Failure, Rule
 from .._torch.modes import eagerly
 from .._torch.module import FrozenModules
@@ -109,7 +110,7 @@ class Density:
                 f"states; it must return ({len(position)},). {fix}"
             )
         result = result if result.device == position.device else result.to(position.device)
-        return result if result.is_floating_point() else result.double()
+        return result if result.is_floating_point() else widen(result)
 
     def _plain(self, *inputs: Tensor) -> Tensor:
         return self._call(self.model.log_prob, *inputs)

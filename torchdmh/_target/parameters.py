@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._torch.modes import FunctionMode
 from .._torch.tensors import tree_map_only
 
@@ -76,7 +77,7 @@ class ParameterCopies(FunctionMode):
         squares = {}
         for index, grads in enumerate(zip(*passes, strict=True)):
             if grads[0] is not None:
-                square = torch.stack([x.to_dense() for x in grads]).abs().double().square()
+                square = widen(torch.stack([x.to_dense() for x in grads]).abs()).square()
                 square = square.view(len(grads), -1)
                 squares[index] = square.sum(0) if square.shape[1] <= widest else square.sum()[None]
         return squares

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._precision import widen
+
 _LARGEST_JUMP, _LARGEST_MISSING_SLOPE = 1e-3, 0.02
 
 # From positions to values and their gradients.
@@ -49,7 +51,7 @@ def roughest(
     here, near = at(a.lerp(b, 0.3)), at(a.lerp(b, 0.304))
     change = (near.value - here.value).abs()
     wrong = here.unexplained(near) > _LARGEST_MISSING_SLOPE * change + rounding
-    if wrong.double().mean() > 0.2:
+    if widen(wrong).mean() > 0.2:
         return None
 
     # A jump is what stays unexplained however short a segment becomes.

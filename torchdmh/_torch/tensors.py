@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torch._C._functorch import get_unwrapped, is_batchedtensor, is_functorch_wrapped_tensor
 from torch._subclasses.fake_tensor import is_fake as is_fake
 from torch.autograd.forward_ad import unpack_dual
+from torch.distributions import Distribution
 from torch.utils._pytree import tree_flatten as tree_flatten
 from torch.utils._pytree import tree_map as tree_map
 from torch.utils._pytree import tree_map_only as tree_map_only
@@ -22,6 +24,22 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, (list, tuple, dict)):
         for item in value.values() if isinstance(value, dict) else value:
             yield from tensors_in(item)
+
+
+def converted(value: Any, convert: Callable[[Tensor], Tensor]) -> Any:
+    """A tensor, or a distribution with all of its own. It is copied only if one changes."""
+    if not isinstance(value, Distribution):
+        return convert(value) if isinstance(value, Tensor) else value
+    parts = {name: converted(part, convert) for name, part in vars(value).items()}
+    if all(part is vars(value)[name] for name, part in parts.items()):
+        return value
+    vars(other := copy.copy(value)).update(parts)
+    return other
+
+
+def on_device(value: Any, device: torch.device) -> Any:
+    """A distribution of Python numbers is on the CPU, wherever the states are."""
+    return value if device.type == "cpu" else converted(value, lambda x: x.to(device))
 
 
 def version(tensor: Tensor) -> int:

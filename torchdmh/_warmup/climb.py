@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from .._engine.primal import Start
+from .._precision import widen
 from .._target.density import Density
 from ..proposals._gaussian import Factor
 
@@ -54,7 +55,7 @@ def climb(density: Density, start: Start, tril: Tensor) -> Start | None:
     active, heights = torch.arange(len(rows), device=rows.device), [start.log_prob]
 
     for _ in range(_MOST_ITERATIONS):
-        slope = factor.transposed_times(rows[active, dim:].double())
+        slope = factor.transposed_times(widen(rows[active, dim:]))
         move = _direction(slope, moves[:, active], turns[:, active], size[active])
         move = (move * (radius[active] / move.norm(dim=1)).clamp(max=1)[:, None]).nan_to_num(
             0, 0, 0
@@ -64,7 +65,7 @@ def climb(density: Density, start: Start, tril: Tensor) -> Start | None:
         better = value.isfinite() & (value > log_prob[active])
         radius[active] = move.norm(dim=1) * torch.where(better, 3.0, 0.25)
 
-        turn = slope - factor.transposed_times(grad.double())
+        turn = slope - factor.transposed_times(widen(grad))
         bent = better & (vecdot(move, turn) > 0)
         for history, newest in ((moves, move), (turns, turn)):
             history[:, active[bent]] = torch.cat([newest[None, bent], history[:-1, active[bent]]])

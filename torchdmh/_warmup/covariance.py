@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._diagnostics.stretch import Stretch
+from .._precision import widen
 from .._target.density import Density
 from . import shape
 from .tuning import Family, Tuning
@@ -20,7 +21,7 @@ _SMALL_CHANGE, _NOISY_CHANGE, _FEWEST_DRAWS, _DRAWS_PER_UNKNOWN = 0.7, 5, 30, 10
 
 
 def _deviations(stretch: Stretch, group: Tensor, density: Density) -> Tensor:
-    rows = stretch.rows.double()
+    rows = widen(stretch.rows)
     if density.axes.periods is not None:
         position = density.axes.gathered(
             rows[..., : stretch.dim], (0, 1) if density.is_shared else 1

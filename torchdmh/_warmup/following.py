@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._engine.primal import Start, Stepper
 from .._kernels.records import Tape
+from .._precision import widen
 from ..proposals._jump import Modes
 from . import shape
 from .tuning import Family, Tuning
@@ -45,7 +46,7 @@ def follow_target(
         return tuning
     tuning = family.with_acceptance(tuning, stepper.proposal, tape, inertia=_STEP_INERTIA / stride)
     mixing_time, density = stepper.traits.mixing_time, stepper.density
-    states = tape.states[:, 1 :: tape.steps // _MOST_SNAPSHOTS + 1, : tape.dim].double()
+    states = widen(tape.states[:, 1 :: tape.steps // _MOST_SNAPSHOTS + 1, : tape.dim])
     draws = tape.chains * tape.steps / mixing_time
     if tuning.modes is None:
         over = (0, 1) if density.is_shared else 1

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._diagnostics.stretch import Stretch
 from .._engine.primal import Start
+from .._precision import widen
 from .._target.density import Density
 from ..proposals._jump import Modes
 from . import probes, shape
@@ -66,7 +67,7 @@ def basins(density: Density, position: Tensor, height: Tensor, most: int) -> Ten
 
 
 def _factor(density: Density, own: Stretch, tril: Tensor, mixing_time: float) -> Tensor:
-    dim, rows = own.dim, own.rows.flatten(0, 1).double()
+    dim, rows = own.dim, widen(own.rows.flatten(0, 1))
     deviations, draws = rows - rows.mean(0), own.worth(mixing_time)
     if own.acceptance.mean() < _STUCK:
         chain_id = torch.full_like(own.acceptance[:1], density.first_chain, dtype=torch.int64)
@@ -122,7 +123,7 @@ class Survey:
             if (own == index).any():
                 part = stretch.of_chains(own == index)
                 mean, factor = (
-                    part.position.double().mean((0, 1)),
+                    widen(part.position).mean((0, 1)),
                     _factor(density, part, tril, mixing_time),
                 )
                 fits.append((mean, factor, part.log_prob.mean()))

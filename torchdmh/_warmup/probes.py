@@ -8,6 +8,7 @@ from torch import Tensor
 from .._diagnostics.stretch import Stretch
 from .._engine.primal import Start
 from .._engine.rows import spread
+from .._precision import widen
 from .._target.density import Density
 from .._target.roughness import roughest
 
@@ -44,9 +45,9 @@ def bends(density: Density, at: Start) -> Tensor:
     conditional scales from anywhere.
     """
     position = at.states[0, : density.layout.size]
-    scales = torch.ones_like(position, dtype=torch.float64)
+    scales = widen(torch.ones_like(position))
     if density.axes.periods is not None:
-        scales = (density.axes.periods.double() / _SCALES_IN_PERIOD).nan_to_num(posinf=1)
+        scales = (widen(density.axes.periods) / _SCALES_IN_PERIOD).nan_to_num(posinf=1)
     axes = density.axes.columns("real", "unknown")
     if not 0 < len(axes) <= MOST_AXES or not position.is_floating_point():
         return scales
@@ -58,7 +59,7 @@ def bends(density: Density, at: Start) -> Tensor:
         inside = rise.isfinite()
         wide = ~inside.any(0) | (rise.where(inside, 0).sum(0).abs() > threshold)
         if not attempt:
-            began_wide[axes], factors[axes] = wide, _FACTOR ** (1 - 2 * wide.double())
+            began_wide[axes], factors[axes] = wide, _FACTOR ** (1 - 2 * widen(wide))
         axes = axes[wide == began_wide[axes]]
         if not len(axes):
             break

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._graph.cost import Cost
+from .._precision import in_float64, widen
 from ..proposals._gaussian import Factor
 
 # Above this dimension only the diagonal is learned, as a dense product would rival the density.
@@ -119,10 +120,11 @@ def on_columns(
 ) -> Tensor | None:
     """``fit(tril, deviations)`` for some coordinates, which ``tril`` keeps apart from the rest."""
     if len(columns) == len(tril):
-        return fit(tril, deviations)
+        found = fit(in_float64(tril), in_float64(deviations))
+        return None if found is None else widen(found, tril.device)
     place = (columns[:, None], columns) if tril.dim() == 2 else (columns,)
     own = deviations.unflatten(1, (-1, len(tril)))[..., columns].flatten(1)
-    found = fit(tril[place], own) if len(columns) else None
+    found = on_columns(fit, tril[place], own, columns) if len(columns) else None
     return None if found is None else tril.index_put(place, found)
 
 

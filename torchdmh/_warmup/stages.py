@@ -24,6 +24,7 @@ from .._diagnostics.verdict import Verdict
 from .._engine.primal import Start
 from .._engine.progress import Progress
 from .._kernels.records import Tape
+from .._precision import widen
 from . import probes, shape
 from .climb import climb
 from .covariance import learn_covariance
@@ -203,7 +204,7 @@ class Warmup:
         for _ in range(_FITS_TO_A_GUESS):
             self._learn_covariance(family, stretch, None)
         ensemble.tuning = replace(self._tuning, steps=family.standard(self._tuning.tril).steps)
-        return shape.are_from_target(self._tuning.tril, stretch.rows.flatten(0, 1).double())
+        return shape.are_from_target(self._tuning.tril, widen(stretch.rows.flatten(0, 1)))
 
     def _stays_at_guess(self) -> bool:
         """Chains that began in the target need not cross it first. Their draws are judged later."""

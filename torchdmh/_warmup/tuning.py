@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._engine.primal import Start
 from .._kernels.records import Outcome, Purpose, Tape
+from .._precision import widen
 from .._target.density import Density
 from ..proposals import Adaptation, Proposal, Random
 from ..proposals._gaussian import Factor
@@ -46,7 +47,7 @@ class Tuning:
 
     def to(self, device: torch.device) -> Tuning:
         modes = self.modes and self.modes.to(device)
-        return Tuning(self.steps, self.tril.to(device), self.ceiling.to(device), modes)
+        return Tuning(self.steps, widen(self.tril, device), widen(self.ceiling, device), modes)
 
 
 def keeping_up(log_prob: Tensor, dim: int) -> Tensor:
@@ -82,7 +83,7 @@ class Family:
 
     def standard(self, tril: Tensor) -> Tuning:
         """What suits a Gaussian with this factor."""
-        return Tuning.of(tuple(goal.step if goal else 1.0 for goal in self.goals), tril.double())
+        return Tuning.of(tuple(goal.step if goal else 1.0 for goal in self.goals), widen(tril))
 
     def first(self, density: Density, start: Start, dense: bool) -> Tuning:
         if self.shaped:

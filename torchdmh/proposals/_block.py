@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import check_count
+from .._precision import widen
 from .._target.axes import Reach
 from .._target.layout import Layout
 from .._torch.tensors import version
@@ -215,5 +216,5 @@ def _given_the_rest(tril: Tensor, runs: Tensor) -> Tensor:
     """The factor of a run's covariance given all other coordinates, pooled over the runs."""
     if tril.dim() == 1:
         return tril[runs].pow(-2).mean(0).rsqrt()
-    precision = torch.cholesky_inverse(tril.double())[runs[:, :, None], runs[:, None]].mean(0)
+    precision = torch.cholesky_inverse(widen(tril))[runs[:, :, None], runs[:, None]].mean(0)
     return torch.linalg.cholesky(torch.cholesky_inverse(torch.linalg.cholesky(precision))).to(tril)

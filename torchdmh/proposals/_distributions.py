@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._graph.compare import agree
+from .._precision import widen
 from .._torch.distributions import log_density
 from .._torch.supports import period_of, without_independent
 from ._base import Point, Target
@@ -56,7 +57,7 @@ def log_correction(
     if period is not None and reverse.isinf().any():
         periodic = agree(target(before + period).log_prob, current.log_prob)
         reverse = back.log_probs(before, periodic=periodic)
-    correction = (reverse.double() - forward.log_probs(after)).sum(1)
+    correction = (widen(reverse) - forward.log_probs(after)).sum(1)
     # Rounding can put a distribution's own draw outside its support.
     return correction.masked_fill(correction == math.inf, -math.inf)
 

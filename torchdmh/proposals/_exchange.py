@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target, Transition
@@ -37,8 +38,7 @@ class Exchange(Proposal):
         agree, pair = own == other, _pair(own, primal.rng)
         # Sites that agree come last in both orders, and so are matched with themselves.
         ours, theirs = (
-            x.double().masked_fill(agree, torch.inf).argsort(dim=1, stable=True)
-            for x in (own, other)
+            widen(x).masked_fill(agree, torch.inf).argsort(dim=1, stable=True) for x in (own, other)
         )
         matched = torch.empty_like(ours).scatter_(1, theirs, ours).gather(1, pair)
         # Matching both of two differing sites would swap one difference for the other. The map

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._kernels import bind
 from .._kernels.records import Fused, Kind, Reflection
+from .._precision import widen
 from .._target.layout import Layout
 from ._base import Adaptation, Proposal, check_one_kind
 
@@ -24,7 +25,7 @@ class Factor:
 
     @cached_property
     def _inverse(self) -> Tensor:
-        entries = self.entries.double()
+        entries = widen(self.entries)
         if not self.dense:
             return 1 / entries
         identity = torch.eye(len(entries), dtype=entries.dtype, device=entries.device)
@@ -47,7 +48,7 @@ class Factor:
 
     @cached_property
     def walk(self) -> Fused:
-        return Fused(Kind.WALK, self.dense, self.entries.double().contiguous())
+        return Fused(Kind.WALK, self.dense, widen(self.entries).contiguous())
 
     @cached_property
     def coupled_walk(self) -> Fused:
@@ -56,7 +57,7 @@ class Factor:
 
     @cached_property
     def langevin(self) -> Fused:
-        entries = self.entries.double()
+        entries = widen(self.entries)
         matrices = torch.stack([entries.t(), entries, self._inverse.t()])
         return Fused(Kind.LANGEVIN, self.dense, matrices.contiguous())
 
@@ -85,7 +86,7 @@ def reflect(
             f"got {[tuple(x.shape) for x in (*matrices, uniform)]} and {proposed.dtype}."
         )
     noise, gap, offset, proposed = (x.to(proposed).contiguous() for x in matrices)
-    uniform = uniform.to(proposed.device, torch.float64)
+    uniform = widen(uniform, proposed.device)
     out, met = torch.empty_like(proposed), torch.empty_like(uniform, dtype=torch.bool)
     rows, dim = proposed.shape
     record = Reflection(rows, dim, noise, gap, offset, proposed, uniform.contiguous(), out, met)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .._target.axes import Reach
 from .._target.layout import Layout
 from .._torch.supports import reach_of
+from .._torch.tensors import on_device
 from ._base import Move, Point, Proposal, Target, Traits, Transition, check_one_kind
 from ._distributions import RowDistribution, check_distribution, log_correction
 from ._random import Random
@@ -50,7 +53,9 @@ class Independence(Proposal):
                 f"distribution draws values of shape {tuple(shape)}, but a state has {layout.size} "
                 "coordinates. Give the distribution of one state."
             )
-        return self
+        frozen = copy.copy(self)
+        frozen.distribution = on_device(self.distribution, start.device)
+        return self if frozen.distribution is self.distribution else frozen
 
     def traits(self, dim: int) -> Traits:
         return Traits(5)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._target.axes import Reach
 from ._base import Move, Point, Proposal, Target, Traits, Transition
 from ._gaussian import Factor
@@ -37,7 +38,7 @@ class Modes:
         return Modes(self.weights[rows], self.means[rows], self.trils[rows])
 
     def to(self, device: torch.device) -> Modes:
-        return Modes(self.weights.to(device), self.means.to(device), self.trils.to(device))
+        return Modes(*(widen(x, device) for x in (self.weights, self.means, self.trils)))
 
     @cached_property
     def _factors(self) -> list[Factor]:
@@ -49,7 +50,7 @@ class Modes:
 
     def log_densities(self, position: Tensor) -> Tensor:
         """``(rows, modes)``: each weighted component's, up to one constant."""
-        dim, position = position.shape[1], position.double()
+        dim, position = position.shape[1], widen(position)
         pairs = zip(self._factors, self.means, strict=True)
         squares = torch.stack([a.solve(position - mean).square().sum(1) for a, mean in pairs], 1)
         freedom = dim + _SPARE_FREEDOM

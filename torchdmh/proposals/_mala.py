@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.records import LARGEST_KICK
+from .._precision import widen
 from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Target, Traits, Transition
@@ -107,4 +108,4 @@ class MALA(Gaussian):
 
 
 def kinetic_loss(before: Tensor, after: Tensor) -> Tensor:
-    return torch.linalg.vecdot(before - after, before + after).double().mul_(0.5)
+    return widen(torch.linalg.vecdot(before - after, before + after)).mul_(0.5)

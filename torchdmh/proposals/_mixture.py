@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._target.axes import Reach, widest
 from .._target.layout import Layout
 from ._base import (
@@ -57,7 +58,7 @@ class Mixture(Proposal):
             self.__class__ = WithJump
 
     def _checked_shares(self) -> Tensor:
-        weights = as_numbers("weights", self.weights).double().cpu()
+        weights = widen(as_numbers("weights", self.weights).cpu())
         fits = weights.shape == (len(self.proposals),)
         if not (fits and (weights >= 0).all() and 0 < weights.sum() < torch.inf):
             raise ValueError(

@@ -18,6 +18,7 @@ from torch.distributions import (
 
 from .._kernels import bind
 from .._kernels.records import Noise
+from .._precision import widen, widest
 from .._torch.distributions import log_density
 from .._torch.modes import unrecorded
 from .._torch.patching import owner
@@ -31,7 +32,7 @@ def _inverse_cdf(base: Any, uniform: Tensor) -> Tensor:
     if is_plain(base, Bernoulli):
         return (uniform < base.probs).to(base.probs.dtype)
     if is_plain(base, Categorical):
-        ends = base.probs.double().cumsum(-1)
+        ends = widen(base.probs).cumsum(-1)
         return (ends[..., :-1] < uniform[..., None] * ends[..., -1:]).sum(-1)
     # A subclass that draws in its own way has still inherited its parent's inverse.
     family = owner(type(base), "icdf")
@@ -70,18 +71,18 @@ class Random:
     def _add_score(self, log_prob: Callable[[], Tensor]) -> None:
         if self._scores is not None and torch.is_grad_enabled():
             found = log_prob()
-            self._scores += [(self._rows, found.double())] * found.requires_grad
+            self._scores += [(self._rows, widen(found))] * found.requires_grad
 
     def _score(self) -> Tensor:
         """``(batch,)``: the sum of the scores so far."""
-        total = torch.zeros_like(self._rows, dtype=torch.float64)
+        total = torch.zeros_like(self._rows, dtype=widest(self._rows.device))
         for rows, log_prob in self._scores or ():
             total = total.index_add(0, rows, log_prob)
         return total
 
     def _draw(self, count: int, normal: bool) -> Tensor:
         chain, step, tag = self._counters
-        out = torch.empty(len(chain), count, dtype=torch.float64, device=chain.device)
+        out = chain.new_empty(len(chain), count, dtype=widest(chain.device))
         noise = Noise(len(chain), count, normal, self._seed, self._block, chain, step, tag, out)
         bind(noise, out.device)()
         self._block += count

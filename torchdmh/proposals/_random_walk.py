@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._target.axes import Reach, shortest, wrapped
 from .._target.layout import Layout
 from ._base import Move, Point, Target, Traits, Transition
@@ -168,7 +169,7 @@ def _per_coordinate(
             for key, shape in zip(layout.keys or (), layout.shapes, strict=True)
         ]
         device = max((part.device for part in parts), key=lambda device: device.type != "cpu")
-        return torch.cat([part.to(device, torch.float64) for part in parts])
+        return torch.cat([widen(part, device) for part in parts])
     tensor, size = check(name, value), layout.size
     if tensor.numel() == 1 or tensor.shape == (size,):
         return tensor.reshape(-1).expand(size)

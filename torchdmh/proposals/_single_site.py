@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from .._precision import widen
 from .._target.axes import Reach
 from .._target.layout import Layout
 from ._base import Move, Point, Proposal, Target
@@ -50,11 +51,11 @@ class SingleSite(Proposal):
         exact = torch.tensor([float(value) for value in self.values], dtype=torch.float64)
         values = exact.to(start.dtype)
         for dtype in filter(None, layout.dtypes or [start.dtype]):
-            if not dtype.is_floating_point and not torch.equal(exact.to(dtype).double(), exact):
+            if not dtype.is_floating_point and not torch.equal(widen(exact.to(dtype)), exact):
                 raise ValueError(f"init is {dtype}, which cannot hold the values {self.values}.")
         frozen = copy.copy(self)
         frozen._values = values.to(start.device)
-        frozen._choices = torch.tensor([layout.size, len(values)], device=start.device).double()
+        frozen._choices = widen(torch.tensor([layout.size, len(values)], device=start.device))
         known = (start[..., None] == frozen._values).any(-1)
         if not known.all():
             raise ValueError(

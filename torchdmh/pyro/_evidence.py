@@ -19,6 +19,7 @@ from torch.distributions import StudentT
 from .._anneal import anneal
 from .._errors import check_count
 from .._estimators.gradient import Estimate
+from .._precision import widen
 from .._run.run import Run
 from .._target.model import Model
 from .._torch.modes import exact_mode
@@ -61,10 +62,10 @@ def _check_proper(program: Program, state: Tensor) -> None:
 
 def _fit(run: Run) -> tuple[Tensor, Factor]:
     draws = run.tape.states[:, run.kept, : run.tape.dim].flatten(0, 1)
-    centre, variance = draws.mean(0), draws.double().var(0)
+    centre, variance = draws.mean(0), widen(draws).var(0)
     entries = variance.sqrt()
     if len(draws) >= _DRAWS_PER_DIMENSION * run.tape.dim:
-        covariance = draws.double().T.cov().view(len(centre), -1)
+        covariance = widen(draws).T.cov().view(len(centre), -1)
         entries = torch.linalg.cholesky(covariance + _JITTER * variance.diag())
     return centre, Factor(entries.to(draws))
 
@@ -122,5 +123,5 @@ def evidence(
             **options,
         )
     value, stderr = annealed.log_normalizer
-    volume = (factor.entries.diagonal() if factor.dense else factor.entries).double().log().sum()
+    volume = widen(factor.entries.diagonal() if factor.dense else factor.entries).log().sum()
     return Estimate((value + volume).to(value), stderr)

@@ -8,6 +8,8 @@ from enum import Enum
 import torch
 from torch import Tensor
 
+from ..._precision import in_float64, widen
+
 _JITTER, _CACHED_NUMBERS, _FEW_OUTPUTS = 1e-8, 1 << 19, 4
 
 
@@ -35,7 +37,7 @@ class Fields:
 
     def along(self, position: Tensor, vector: Tensor) -> Tensor:
         """``(rows, outputs)``: each field's product with ``vector``."""
-        vector = vector.double()
+        vector = widen(vector)
         product = vector @ self.constant
         if self.linear is None:
             return product
@@ -62,8 +64,8 @@ class Fields:
         if self.linear is None or self.linear.dim() == 2 or len(weights) >= outputs:
             return weights @ self.along(position, vector)
         weighted = (weights.T[:, :, None] * (position - self.centre)[:, None]).flatten(1)
-        moments = (weighted.T @ vector.double()).view(-1, dim, dim)
-        return weights @ vector.double() @ self.constant + torch.einsum(
+        moments = (weighted.T @ widen(vector)).view(-1, dim, dim)
+        return weights @ widen(vector) @ self.constant + torch.einsum(
             "gij,ioj->go", moments, self.linear
         )
 
@@ -89,12 +91,12 @@ class Basis:
     def __init__(self, degree: Degree, position: Tensor) -> None:
         self.degree, self._centre, self._dim = degree, position.mean(0), position.shape[1]
         if degree is Degree.TWO:
-            offset = position - self._centre
+            offset = in_float64(position - self._centre)
             covariance = offset.T @ offset / len(offset)
             variance = covariance.diagonal()
             variance += torch.where(variance > 0, _JITTER * variance, 1)
-            self._tril = torch.linalg.cholesky(covariance)
-            self._whiten = self._tril.inverse().T
+            tril = torch.linalg.cholesky(covariance)
+            self._tril, self._whiten = (widen(x, position.device) for x in (tril, tril.inverse().T))
             self._pairs = tuple(torch.triu_indices(*covariance.shape, device=position.device))
 
     def features(self, position: Tensor, gradient: Tensor) -> Tensor:

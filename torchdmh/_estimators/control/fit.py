@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._precision import in_float64, widen
 from ..functional import Functional, chunks
 from .basis import Basis, Degree, Fields
 from .folds import Draws
@@ -29,9 +30,9 @@ class Regression:
     """On the features at ``draws``, with an intercept."""
 
     def __init__(self, degree: Degree, draws: Draws) -> None:
-        position = draws.position.double()
+        position = widen(draws.position)
         self.draws, self.basis = draws, Basis(degree, position)
-        features = self.basis.features(position, draws.gradient)
+        features = in_float64(self.basis.features(position, draws.gradient))
         mean = features.mean(0)
         self._design = features - mean
         gram = self._design.T @ self._design
@@ -48,15 +49,17 @@ class Regression:
     def fields(self, values: Tensor) -> Fields:
         """Fitted to ``(draws, outputs)`` values."""
         # Less the first row, a constant is exactly zero.
-        return self.basis.fields(self._solve(self._design.T @ (values - values[0])))
+        coefficients = self._solve(self._design.T @ in_float64(values - values[0]))
+        return self.basis.fields(widen(coefficients, values.device))
 
     def weights(self, totals: Tensor) -> Tensor:
         """From ``(count, features)`` sums of features elsewhere to ``(count, draws)`` weights.
 
         Applied to any values at these draws, they give the sums of those values' fit there.
         """
-        return (self._design @ self._solve(totals.T)).T
+        return widen(self._design @ self._solve(in_float64(totals.T)), totals.device).T
 
     def unexplained(self, values: Tensor) -> Tensor:
         """What the fit leaves of ``(count, draws)`` values."""
-        return values - values.mean(1, keepdim=True) - self.weights(values @ self._design)
+        totals = widen(in_float64(values) @ self._design, values.device)
+        return values - values.mean(1, keepdim=True) - self.weights(totals)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._engine.rows import spread, take_rows, turns
+from ..._precision import widen
 from ..._run.run import Run
 
 FOLDS = 3
@@ -61,8 +62,8 @@ class Draws:
         """The log density's, in float64."""
         density, dim = self.run.density, self.run.tape.dim
         if self.run.tape.width > dim:
-            return self.states[:, dim:].double()
-        return density.in_chunks(self.states, self.chain_ids, grad=True)[1].double()
+            return widen(self.states[:, dim:])
+        return widen(density.in_chunks(self.states, self.chain_ids, grad=True)[1])
 
 
 class Folds:

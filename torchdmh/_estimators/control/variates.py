@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._precision import widen, widest
 from ..batches import Groups
 from ..functional import Functional, chunks
 from ..jacobian import Columns, flat_grad, real_size
@@ -135,7 +136,7 @@ class Control:
         begin, middle, end = self._places[fold]
         groups, index, counts = group[begin:middle].unique(return_inverse=True, return_counts=True)
         order = index.argsort(stable=True)
-        ones = torch.ones(middle - begin, dtype=torch.float64, device=group.device)
+        ones = torch.ones(middle - begin, dtype=widest(group.device), device=group.device)
         if by_group:
             for one, member in zip(groups.split(1), order.split(counts.tolist()), strict=True):
                 for rows in member.split(size):
@@ -180,7 +181,7 @@ class Control:
         for fold, fields in enumerate(self._whole[0]):
             for rows, groups, weights in self._blocks(fold, group, size, by_group=False):
                 position = self.slopes.draws[rows].position
-                slopes = scores.slopes(position).double()
+                slopes = widen(scores.slopes(position))
                 if count <= outputs:
                     each = [fields.sums_along(weights, position, x) for x in slopes.unbind(1)]
                     out[groups] += torch.stack(each, 2)
@@ -193,7 +194,7 @@ class Control:
         group = groups.of_places(self.slopes.chain, self.slopes.step)
         outputs = self._functional.layout.size
         parameters = wrt.count if isinstance(wrt, Scores) else sum(map(real_size, wrt))
-        out = group.new_zeros(len(groups), outputs, parameters, dtype=torch.float64)
+        out = group.new_zeros(len(groups), outputs, parameters, dtype=widest(group.device))
         borrowed = sum(map(len, self._sources)) / len(self.slopes)
         passes = outputs * (1 + borrowed * len(groups) / self._folds.count)
         if isinstance(wrt, Scores):
@@ -202,5 +203,5 @@ class Control:
             self._by_output(group, wrt, out.zero_())
         # The spaced draws do not fall evenly on the groups, which is no noise in the sum.
         own = torch.cat([group[begin:middle] for begin, middle, _ in self._places])
-        excess = own.bincount(minlength=len(groups)).double() / len(own) - groups.shares
+        excess = widen(own.bincount(minlength=len(groups))) / len(own) - groups.shares
         return (out - excess.view(-1, 1, 1) * out.sum(0)) / self._per_chain

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._graph.compare import agree
 from ..._graph.comparisons import Comparison, Gap, comparisons, gap_of
 from ..._graph.record import Recording, record
+from ..._precision import widen, widest
 from ..._target.parameters import leaves_of, multipliers
 from ..jacobian import flat_grad
 
@@ -43,7 +44,7 @@ class Seen(NamedTuple):
             recording, values = record(
                 lambda x: function(x, chain_ids), x.detach().clone(), values=True
             )
-        values = values if values.is_floating_point() else values.double()
+        values = values if values.is_floating_point() else widen(values)
         return cls(recording, values.detach().reshape(len(x), -1), comparisons(recording))
 
     @property
@@ -89,7 +90,7 @@ class Site:
         with torch.enable_grad():
             shape, total = (
                 self.comparison(seen).result.shape,
-                row.new_zeros(len(row), dtype=torch.float64),
+                row.new_zeros(len(row), dtype=widest(row.device)),
             )
             for sign, side in zip((1, -1), self.gap(seen), strict=False):
                 if isinstance(side, Tensor) and side.requires_grad:
@@ -98,7 +99,7 @@ class Site:
                         if side.numel() == 1
                         else self.by_row(side.expand(shape))[row, entry]
                     )
-                    total = total + sign * each.to(row.device, torch.float64)
+                    total = total + sign * widen(each, row.device)
             return total
 
 
@@ -165,7 +166,7 @@ class Gaps:
 
     def at(self, seen: dict[int, Seen], row: Tensor, entry: Tensor) -> Tensor:
         """Some entries of the functions that were called, for their graph to the parameters."""
-        found, end = row.new_zeros(len(row), dtype=torch.float64), 0
+        found, end = row.new_zeros(len(row), dtype=widest(row.device)), 0
         for site in self.sites:
             begin, end = end, end + site.size
             if site.function in seen:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._graph.comparisons import forced, result_of
 from ..._graph.facts import objection
+from ..._precision import widen
 from .gaps import Gaps, Seen, Site
 
 _FIRST_STEP, _LONGEST_STEP, _SECANTS = 0.02, 3, 10
@@ -59,7 +60,7 @@ class Probes:
     ) -> Probes:
         """``gaps`` has the density as its first function."""
         along = lambda t: x + (t[:, None] * direction).to(x)
-        own = lambda every: every.gather(1, entry[:, None])[:, 0].double()
+        own = lambda every: widen(every.gather(1, entry[:, None])[:, 0])
         at_draws = gaps.call(x, chain_ids)
         first = gaps.of(at_draws)
         near = width * _NEAR.get(
@@ -82,7 +83,7 @@ class Probes:
         inside, outside = gaps.of(seen[1]), gaps.of(seen[2])
         distances = torch.stack([own(inside), -own(outside)]) * side / near
         values = torch.stack(
-            [torch.cat([x.values.double() for x in each.values()], 1) for each in seen]
+            [torch.cat([widen(x.values) for x in each.values()], 1) for each in seen]
         )
         change = values.diff(dim=0).abs()
         eps = max(torch.finfo(part.values.dtype).eps for part in at_draws.values())
@@ -97,7 +98,7 @@ class Probes:
             values[:2, :, 0].isfinite().all(0),
             rise.where(rise.abs() > _POWER, 0),
             inside * outside < 0,
-            (inside - outside).double(),
+            widen(inside - outside),
             x,
             [at_draws, seen[1], seen[2]],
         )

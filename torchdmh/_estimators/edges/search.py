@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._engine.rows import spread
 from ..._graph.comparisons import result_of
+from ..._precision import widen
 from ..._target.parameters import multipliers
 from ..guards.smoothness import is_smooth
 from ..windows import Windows
@@ -111,10 +112,10 @@ class Search:
             each = [Seen.of(function, x, chain_ids) for x in (a, b)]
             ways = zip(*([result_of(x.recording, y) for y in x.moving] for x in each), strict=True)
             places = [place for place, pair in enumerate(ways) if not torch.equal(*pair)]
-            values = each[0].values.double()
+            values = widen(each[0].values)
             mixture = multipliers(1, values[0])[0] / values.abs().amax(0).clamp(min=1e-30)
             smooth = not places or is_smooth(
-                lambda x: function(x, chain_ids).reshape(len(x), -1).double() @ mixture, a, b
+                lambda x: widen(function(x, chain_ids).reshape(len(x), -1)) @ mixture, a, b
             )
         except (RuntimeError, IndexError, ValueError):
             return None
@@ -147,10 +148,10 @@ class Search:
     def _lay_out(self) -> None:
         draws, sites, units = self._draws, self._gaps.sites, []
         pieces = self._x.split(draws.chunk_rows), self._chain_ids.split(draws.chunk_rows)
-        self._sample = sample = torch.cat(list(map(self._gaps, *pieces))).double()
+        self._sample = sample = widen(torch.cat(list(map(self._gaps, *pieces))))
         scale = _scales(sample, self._target)
         self._target = self._target * (len(scale) > 1)
-        self._weight, self._width = (scale > 0).any(0).double(), scale.clone()
+        self._weight, self._width = widen((scale > 0).any(0)), scale.clone()
         distance = (sample.abs() / scale[self._target]).nan_to_num(torch.inf, torch.inf)
         shrink, begin = (_AT_DRAWS / draws.windows.index.numel()) ** 0.2, 0
         for site in sites:
@@ -190,7 +191,7 @@ class Search:
         pick = (sample[others, entry] - sample[row, entry]).abs().nan_to_num(0, 0).argmax(0)
         x, other = (self._x[rows] for rows in (row, others[pick, turn]))
         direction, width = (
-            (other - x).double() * draws.continuous,
+            widen(other - x) * draws.continuous,
             self._width[self._target[row], entry],
         )
         probes = Probes.of(self._gaps, x, direction, self._chain_ids[row], entry, width)
@@ -221,7 +222,7 @@ class Search:
         if (power != 0).all():
             return False
         return bool(
-            probes.jumps[clear].any() or probes.has_effect(site)[clear].double().mean() < _MOSTLY
+            probes.jumps[clear].any() or widen(probes.has_effect(site)[clear]).mean() < _MOSTLY
         )
 
     def _count_once(self, probes: Probes, unit: Tensor, kept: list[int]) -> None:
@@ -235,7 +236,7 @@ class Search:
             entries, own = self._units[index][1], probes.together[(unit == index) & probes.crossed]
             if len(own) and self._weight[entries[0]] > 0:
                 times = own[:, entries].sum(1).median()
-                if (own[:, self._weight > 0].sum(1) == times).double().mean() < _MOSTLY:
+                if widen(own[:, self._weight > 0].sum(1) == times).mean() < _MOSTLY:
                     self.faults.add(
                         "Two comparisons with a tensor that requires grad share a part of their "
                         "edges, which then counts twice. Write that part as one comparison."

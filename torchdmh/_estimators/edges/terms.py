@@ -12,6 +12,7 @@ from ..._diagnostics.schedule import Schedule, identity
 from ..._engine.rows import spread, take_rows
 from ..._graph.comparisons import result_of
 from ..._kernels.records import Tape
+from ..._precision import widen
 from ..._run.run import Run
 from ..._target.checks import Fingerprint, changed_error
 from ..._target.density import Density
@@ -193,7 +194,7 @@ class EdgeScores(Terms):
             own, gap = slice(begin, begin + site.size), site.values(seen[site.function])
             width = (edges.width[:, own] * (edges.weight[own] > 0)).to(gap)[target].expand_as(gap)
             row, entry = (gap.abs() < width).nonzero(as_tuple=True)
-            widths = width[row, entry].double()
+            widths = widen(width[row, entry])
             found.append((row + rows.start, entry + begin, gap[row, entry] / widths, widths))
         joined = [torch.cat(x) for x in zip(*found, strict=True)]
         order = joined[0].argsort(stable=True) if len(found) > 1 else slice(None)

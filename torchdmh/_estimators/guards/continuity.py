@@ -16,6 +16,7 @@ from ..._engine.rows import spread, take_rows
 from ..._graph.known import ACTIVATIONS
 from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Outcome, Tape
+from ..._precision import widen
 from ..._target.axes import Axes
 from ..._target.density import Density, slopes
 from ..._target.parameters import multipliers
@@ -78,8 +79,8 @@ def _has_seam(function: Callable[[Tensor], Tensor], position: Tensor, axes: Axes
     column = columns[torch.arange(len(position), device=columns.device) % len(columns)]
     index = column.view(-1, *[1] * (position.dim() - 1)).expand(*position.shape[:-1], 1)
     end = axes.periods.nextafter(torch.zeros_like(axes.periods))[index]
-    low, high = (function(position.scatter(-1, index, x)).double() for x in (0 * end, end))
-    values = function(position).double()
+    low, high = (widen(function(position.scatter(-1, index, x))) for x in (0 * end, end))
+    values = widen(function(position))
     size = (values - values.mean(0)).abs().amax(0) + _ROUNDING * values.abs().amax(0)
     return bool(((high - low).abs() > _LARGEST_SEAM * size).any())
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..._engine.rows import spread, take_rows
 from ..._kernels.records import Outcome, Tape
+from ..._precision import widen
 from ..._target.density import Density
 from ..._torch.patching import owner
 from ...proposals import Move, Point, Proposal, Random, Target, Transition
@@ -68,7 +69,7 @@ def lopsided(first: Mapping[str, Tensor], second: Mapping[str, Tensor]) -> str |
     worst, cause = _MOST_ERRORS, None
     for name, values in first.items():
         a, b = (
-            x.double().reshape(len(x), -1).nan_to_num(0, 1e6, -1e6) for x in (values, second[name])
+            widen(x).reshape(len(x), -1).nan_to_num(0, 1e6, -1e6) for x in (values, second[name])
         )
         gap = (a - b) * ((a - b).abs() > _ROUNDING * (a.abs() + b.abs() + a.abs().median(0).values))
         typical = gap.abs().where(gap != 0, torch.nan).nanmedian(0).values
@@ -95,11 +96,11 @@ def pairs(tape: Tape, count: int) -> tuple[Tensor, Tensor, Tensor]:
 def wrong_marginal(moves: TrialMoves, here: Tensor, there: Tensor) -> str | None:
     """How coupled moves from ``there`` differ from free ones, with the primal ``here``."""
     primal, current = moves.target(here), moves.target(there)
-    gap = here.double() - there.double()
+    gap = widen(here) - widen(there)
 
     def features(move: Move) -> dict[str, Tensor]:
         assert move.log_correction is not None
-        step = move.point.position.double() - there.double()
+        step = widen(move.point.position) - widen(there)
         log_ratio = move.point.log_prob - current.log_prob + move.log_correction
         return {
             "its step": some_columns(step),

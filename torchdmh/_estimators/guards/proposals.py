@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._graph.record import record
 from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Tape
+from ..._precision import widen
 from ..._target.density import Density
 from ...proposals import Mixture, Proposal, Random, Target
 from ...proposals._parts import is_described, is_ours, leaves, nested
@@ -25,7 +26,7 @@ def _try(
     """All that one proposal gives, on a standard normal in place of the target."""
 
     def normal(position: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
-        value = -0.5 * position.double().square().sum(1)
+        value = -0.5 * widen(position).square().sum(1)
         return (value, -position) if proposal.needs_grad else (value,)
 
     target, chain = Target(normal, rows, density.context.keys), torch.arange(len(position))
@@ -54,7 +55,7 @@ def _flaw(proposal: Proposal, density: Density, tape: Tape, moves: bool) -> str 
 
     def outputs(position: Tensor, seed: int) -> Tensor:
         parts = _try(proposal, density, position, density.rows(chain_ids), seed)
-        return torch.column_stack([part.double() for part in parts])
+        return torch.column_stack([widen(part) for part in parts])
 
     found = findings(
         lambda x: outputs(x, next(seeds)), a, b, state_moves=moves, parameters_move=True

@@ -13,6 +13,7 @@ import torch
 from ..._engine.rows import spread, take_rows
 from ..._graph.smoothness import Flaw, findings
 from ..._kernels.records import Outcome
+from ..._precision import widen
 from ..._run.run import Run
 from ..._target.roughness import roughest
 from ..control.folds import FOLDS, Folds
@@ -101,7 +102,7 @@ def _values_against_slopes(run: Run, parameters: bool) -> str | None:
 def _confined(folds: Folds) -> str | None:
     """A proposal that keeps to part of the space makes a wall that the density does not show."""
     draws = folds.draws(most=64 * _PROBES)
-    position, gradient = draws.position.double(), draws.gradient
+    position, gradient = widen(draws.position), draws.gradient
     features = torch.cat([gradient, (position - position.mean(0)) * gradient + 1], 1)
     order = (draws.chain * (draws.run.tape.steps + 1) + draws.state).argsort()
     means = torch.stack([part.mean(0) for part in features[order].chunk(_STEIN_GROUPS)])

@@ -12,6 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..._precision import widen
 from ..._warmup.shape import DENSE_LIMIT
 from .batching import Batching
 
@@ -70,9 +71,9 @@ class Centring:
         """
         z = z[:: len(z) // _MOST_DRAWS | 1]
         x = self.to_written(z)[0]
-        x, frames = x.double(), self._frames(x).double()
+        x, frames = widen(x), widen(self._frames(x))
         regressed = z.shape[1] <= DENSE_LIMIT and draws >= _DRAWS_PER_REGRESSOR * z.shape[1]
-        basis = torch.linalg.qr(z.double() - z.double().mean(0)).Q if regressed else None
+        basis = torch.linalg.qr(widen(z) - widen(z).mean(0)).Q if regressed else None
 
         def loss(c: Tensor | float) -> Tensor:
             sampled = _sampled(x, frames, c)

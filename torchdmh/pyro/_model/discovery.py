@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..._graph.record import record
 from ..._torch.pyro import before_default, isolated
+from ..._torch.tensors import tensors_in
 from . import sites
 from .dependence import Dependence, is_masked_latent
 from .discrete import Summation, at_random
@@ -169,6 +171,10 @@ def _describe(runner: Runner, runs: list[Execution], factors: Mapping[str, str])
     return Program(runner, records, [{}], None, device)
 
 
+def _accelerator(values: Any) -> torch.device:
+    return next((x.device for x in tensors_in(values) if not x.is_cpu), torch.device("cpu"))
+
+
 def discover(
     model: Callable[..., Any],
     args: tuple[Any, ...],
@@ -177,8 +183,12 @@ def discover(
     factors: Mapping[str, str],
 ) -> Program:
     """It draws from torch's generator."""
-    runner = Runner(model, args, kwargs)
+    runner = Runner(model, args, kwargs, device=_accelerator((args, dict(kwargs), context)))
     first = _first_run(runner, context)
+    # The data may be captured, rather than passed.
+    seen = [(x.site["value"], sites.float_parameter(x.site["fn"])) for x in first.visits.values()]
+    if runner.device.type == "cpu" and (device := _accelerator(seen)).type != "cpu":
+        first = _first_run(runner := replace(runner, device=device), context)
     program = _describe(runner, [first], factors)
     parts: list[Any] = [first.visits[name].unconstrained for name in program.latents]
     state = torch.cat([part.detach().flatten().to(program.dtype) for part in parts])

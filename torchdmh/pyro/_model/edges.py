@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Gamma, Independent
 from torch.nn.functional import logsigmoid, pad
 
+from ..._precision import widen
+
 
 class Exact(NamedTuple):
     value: Tensor
@@ -21,7 +23,7 @@ class Exact(NamedTuple):
 
 
 def _on_simplex(concentration: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-    a = concentration.double()
+    a = widen(concentration)
     return ((a - 1) * logs - a.lgamma()).sum(-1) + a.sum(-1).lgamma(), logs.sum(-1)
 
 
@@ -37,7 +39,7 @@ def _is_plain(distribution: Any, family: type) -> bool:
 
 def exact(distribution: Any, unconstrained: Tensor) -> Exact | None:
     """``None`` for other families. The value is that of ``biject_to``, kept off the edge."""
-    family, u, limits = distribution, unconstrained.double(), torch.finfo(unconstrained.dtype)
+    family, u, limits = distribution, widen(unconstrained), torch.finfo(unconstrained.dtype)
     while isinstance(family, Independent):
         family = family.base_dist
     if _is_plain(family, Beta):
@@ -50,8 +52,8 @@ def exact(distribution: Any, unconstrained: Tensor) -> Exact | None:
         value, (log_prob, log_jacobian) = logs.exp(), _on_simplex(family.concentration, logs)
     elif _is_plain(family, Gamma):
         a, rate, value, log_jacobian = (
-            family.concentration.double(),
-            family.rate.double(),
+            widen(family.concentration),
+            widen(family.rate),
             u.exp(),
             u,
         )

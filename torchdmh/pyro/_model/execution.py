@@ -17,6 +17,7 @@ from torch.distributions import Transform
 
 from ..._torch.distributions import Checks, Failure
 from ..._torch.supports import is_discrete, without_independent
+from ..._torch.tensors import on_device
 from . import edges, sites
 from .sites import Site
 
@@ -77,16 +78,17 @@ class Discrete:
 class _Spy(Messenger):
     """A reparametriser shows each site to Pyro's initialisers before it changes it."""
 
-    def __init__(self, given: Mapping[str, Tensor], edit: Edit) -> None:
+    def __init__(self, given: Mapping[str, Tensor], edit: Edit, device: torch.device) -> None:
         super().__init__()
         self.open: dict[str, Site] = {}
-        self._given, self._edit = given, edit
+        self._given, self._edit, self._device = given, edit, device
 
     def prepare(self, site: Site) -> None:
         sites.normalise(site)
         # A reparametriser's own sites are made from the one that it replaces.
         if not self.open:
             self._edit(site)
+        site.update({key: on_device(site[key], self._device) for key in ("fn", "value")})
 
     def _pyro_sample(self, site: Site) -> None:
         self.prepare(site)
@@ -105,10 +107,11 @@ class Execution(Messenger):
         checks: Checks,
         given: Mapping[str, Tensor],
         edit: Edit,
+        device: torch.device,
     ) -> None:
         super().__init__()
         self._choose, self._discrete, self._given = choose, discrete, given
-        self.checks, self._spy = checks, _Spy(given, edit)
+        self.checks, self._spy = checks, _Spy(given, edit, device)
         self.visits: dict[str, Visit] = {}
 
     def run(self, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Execution:

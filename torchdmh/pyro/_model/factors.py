@@ -48,7 +48,7 @@ class Factors:
         }
         jacobians = [x.log_jacobian for x in run.visits.values() if x.transform is not None]
         self.jacobian: Tensor = sum(jacobians[1:], jacobians[0])
-        valid = [mask.all() for mask in run.checks.masks]
+        valid = [mask.all().to(self.jacobian.device) for mask in run.checks.masks]
         self.valid = torch.stack(valid).all() if valid else None
         self.run = run
 

@@ -15,6 +15,8 @@ from ..._torch.distributions import Checks, Rule
 from ..._torch.pyro import isolated
 from .execution import Chooser, Discrete, Edit, Execution
 
+_CPU = torch.device("cpu")
+
 
 class Role(Enum):
     """How a site's log density enters. Only the first two are ever raised to a power."""
@@ -87,6 +89,7 @@ class Runner:
     # Those that the model adds to Pyro's store are kept here between its runs instead.
     parameters: dict[str, tuple[Tensor, Any]] = field(default_factory=dict)
     edit: Edit = field(default_factory=Edit)
+    device: torch.device = _CPU  # where every site goes, unless it is the CPU
 
     @contextmanager
     def __call__(
@@ -100,7 +103,7 @@ class Runner:
     ) -> Iterator[Execution]:
         """A finished run. Its log densities must be taken inside the block."""
         with isolated(self.parameters), Checks(self.exempt, diagnose=diagnose) as checks:
-            execution = Execution(choose, discrete, checks, given or {}, self.edit)
+            execution = Execution(choose, discrete, checks, given or {}, self.edit, self.device)
             with self.edit.running():
                 execution.run(self.model, *self.args, *context, **self.kwargs)
             yield execution

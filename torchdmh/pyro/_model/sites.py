@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Container
 from typing import Any
 
@@ -14,9 +13,11 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from ..._precision import widen
 from ..._torch.constraints import declared_support, filler
 from ..._torch.pyro import mask_of
 from ..._torch.supports import is_discrete
+from ..._torch.tensors import converted
 from .transforms import onto
 
 Site = dict[str, Any]
@@ -139,13 +140,7 @@ def _value_mask(site: Site) -> Tensor | None:
 
 def _widened(value: Any) -> Any:
     """A tensor, or a copy of a distribution, in float64."""
-    if isinstance(value, Tensor):
-        return value.double() if value.is_floating_point() else value
-    if not isinstance(value, Distribution):
-        return value
-    wide = copy.copy(value)
-    vars(wide).update({name: _widened(part) for name, part in vars(value).items()})
-    return wide
+    return converted(value, lambda x: widen(x) if x.is_floating_point() else x)
 
 
 def log_prob(site: Site, *, wide: bool = False) -> Tensor:

@@ -19,6 +19,7 @@ from ..._estimators.guards.rarity import rare_states_matter
 from ..._estimators.method import Method
 from ..._estimators.quantiles import Quantiles, check_probabilities, quantile_derivatives
 from ..._estimators.scores import Scores
+from ..._precision import widen
 from ..._summary import convergence
 from ..._table import Table
 from ..._target.layout import Layout
@@ -153,7 +154,7 @@ class PowerScaling:
         scores = of_powers(density) if term < 0 else of_terms(density, term, 1)
         parts = lambda of: score_parts(of, scores, self._method_now)
         with exact_mode(self._sd.device):
-            value, found = quantile_derivatives(self._functional, q.to(self._sd.device), parts)
+            value, found = quantile_derivatives(self._functional, widen(q, self._sd.device), parts)
         return value, _column(found, min(term, 0))
 
     def _flags(self) -> list[str]:
