@@ -19,6 +19,9 @@ HEADERS = sorted(str(path) for path in Path("csrc").glob("*.h"))
 # No fused multiply-add, so that every instruction set rounds alike.
 # Without traps, a choice between two values vectorises.
 FLAGS = ["-O3", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math", "-fvisibility=hidden"]
+# From the compilers' documentation; untested on Windows. Since Visual Studio 2022, /fp:precise has
+# no fused multiply-add.
+MSVC_FLAGS = ["/O2", "/fp:precise", "/EHsc", "/MD"]
 NVCC = shutil.which(os.environ.get("TORCHDMH_NVCC", "nvcc"))
 COMMON_GPUS = (70, 75, 80, 86, 89, 90, 100, 120)
 
@@ -58,7 +61,13 @@ class BuildLibraries(build_ext):
         if ext.sources[0].endswith(".cu"):
             self.build_cuda(ext)
         elif self.compiler.compiler_type == "msvc":
-            ext.extra_compile_args = ["/std:c++17", "/O2", "/D__restrict__=__restrict"]
+            # The linker finds OpenMP's library by itself. /openmp:experimental implies fast math.
+            ext.extra_compile_args = [
+                "/std:c++17",
+                *MSVC_FLAGS,
+                "/openmp",
+                "/D__restrict__=__restrict",
+            ]
             super().build_extension(ext)
         else:
             try:
@@ -75,8 +84,14 @@ class BuildLibraries(build_ext):
     def build_cuda(self, ext: Extension) -> None:
         output = Path(self.get_ext_fullpath(ext.name))
         output.parent.mkdir(parents=True, exist_ok=True)
-        host = ",".join(["-fPIC", *FLAGS])
-        options = ["-std=c++17", "-shared", "-fmad=false", *architectures(), "-Xcompiler", host]
+        if self.compiler.compiler_type == "msvc":
+            # nvcc must find cl.exe, which is on the path only in a developer prompt.
+            if not self.compiler.initialized:
+                self.compiler.initialize()
+            host = ["-ccbin", self.compiler.cc, "-Xcompiler", ",".join(MSVC_FLAGS)]
+        else:
+            host = ["-Xcompiler", ",".join(["-fPIC", *FLAGS])]
+        options = ["-std=c++17", "-shared", "-fmad=false", *architectures(), *host]
         if subprocess.run([str(NVCC), *options, *ext.sources, "-o", output]).returncode:
             raise CompileError("nvcc failed; CUDA tensors will use the torch twin")
 

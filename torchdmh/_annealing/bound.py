@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._diagnostics.schedule import Schedule
 from .._errors import name_chains, warn
-from .._estimators.autograd import Perturbation
+from .._estimators.autograd import Perturbation, Verifier
 from .._estimators.branches import Branches
 from .._estimators.edges.terms import has_moving_edge
 from .._estimators.guards.continuity import check_density
@@ -171,4 +171,4 @@ def with_gradient(history: History, log_weights: Tensor) -> Tensor:
 
     with exact_mode(device, grad=True):
         values, tensors = pinned(graph.weights, log_weights), graph.tensors(branches)
-        return Perturbation.apply(values, history.verify, weigh, start_score, *tensors)
+        return Perturbation.apply(values, Verifier(history.verify), weigh, start_score, *tensors)

@@ -100,17 +100,19 @@ def _couple(
     return submit(stepper.proposal, coupled, current, sweep.pool.candidates)
 
 
-def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> int:
-    """Sweeps until the pool is empty or worth narrowing. Returns the alternatives left."""
+def _run_at_width(
+    stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress, retired: int
+) -> int:
+    """Sweeps until the pool is empty or worth narrowing. Returns how many have ``retired``."""
     density, pool, device = stepper.density, sweep.pool, sweep.totals.device
     in_python = sweep.proposal.kind is Kind.PYTHON
     kernel = bind(sweep, device)
     kernel()
     chain_ids, context = pool.live.chain, cast(Rows, ())
-    retired, step_cost = int(sweep.counters[1]), stepper.step_cost(pool.rows)
+    step_cost, per_look = stepper.step_cost(pool.rows), _SWEEPS_PER_LOOK.get(device.type, 16)
     share = _NARROW_AT if step_cost > _WORTH_NARROWING * stepper.step_cost(0) else _NARROW_LATE
     while sweep.count - retired > (share * pool.rows if pool.rows > _NARROWEST else 0):
-        for _ in range(_SWEEPS_PER_LOOK.get(device.type, 16)):
+        for _ in range(min(per_look, sweep.cap - 1)):
             if in_python or density.context:
                 chain_ids = sweep.tape.chain_ids[pool.live.chain]
                 context = density.rows(chain_ids)
@@ -124,13 +126,15 @@ def _run_at_width(stepper: Stepper, sweep: Sweep, observe: Observer, progress: P
             raise infinite_density_error("an alternative's proposal")
         progress.advance(now - retired)
         retired = now
-    return sweep.count - retired
+    return retired
 
 
 def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
     """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
+    retired = 0
     while True:
         with stepper.density.cost.threads(sweep.pool.rows), stepper.density.frozen:
-            if not _run_at_width(stepper, sweep, observe, progress):
-                return
+            retired = _run_at_width(stepper, sweep, observe, progress, retired)
+        if retired == sweep.count:
+            return
         sweep = replace(sweep, pool=sweep.pool[(sweep.pool.slot >= 0).nonzero()[:, 0]])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
 from .._precision import widen, widest
 from .._target.density import Density, infinite_density_error
+from .._target.postponed import read
 from ..proposals import Point, Proposal, Target, Traits
 from ..proposals._base import copied
 from ..proposals._fused import fused, single_site
@@ -28,6 +29,7 @@ from .rows import submit, to_rows
 # Ctrl-C is only seen between native calls.
 _ELEMENTS_PER_DRAW = 1 << 22
 _CALLS_BEFORE_REPLANNING, _CALLS_PER_REPORT = 64, 256
+_SHORT = 24  # steps, up to which a walk speculates on every outcome
 _NO_GRAD = "A proposal runs with grad off. Take its own gradients inside torch.enable_grad()."
 
 
@@ -54,11 +56,12 @@ class Start:
 
     @classmethod
     def after(cls, tape: Tape) -> Start:
-        acceptance = float(widen(tape.outcome[:, -256:] == Outcome.ACCEPTED).mean())
         step = tape.first_step + tape.steps
-        return cls(
-            tape.states[:, -1], tape.log_prob[:, -1], tape.chain_ids, tape.seed, step, acceptance
-        )
+        start = cls(tape.states[:, -1], tape.log_prob[:, -1], tape.chain_ids, tape.seed, step)
+        if tape.steps <= _SHORT and not tape.states.is_cpu:
+            return start
+        accepted = tape.outcome[:, -256:] == Outcome.ACCEPTED
+        return replace(start, acceptance=float(widen(accepted).mean()))
 
     def moved_to(self, density: Density, position: Tensor) -> Start:
         point = Target(density.evaluate, density.rows(self.chain_ids))(position)
@@ -96,14 +99,10 @@ def _blank_tape(start: Start, steps: int, dim: int) -> Tape:
     return tape
 
 
-def _primal(tape: Tape, proposal: Fused, tree: list[list[int]], cursor: Tensor) -> Primal:
-    first = tape.states[:, 0]
-    buffers = proposal.buffers(
-        first.repeat_interleave(len(tree), 0) if tree[1:] else first, tape.dim
-    )
-    return Primal(
-        tape, proposal, len(tree), torch.tensor(tree, device=cursor.device), cursor, *buffers
-    )
+def _primal(tape: Tape, proposal: Fused, tree: Tensor, cursor: Tensor) -> Primal:
+    first, nodes = tape.states[:, 0], len(tree)
+    buffers = proposal.buffers(first.repeat_interleave(nodes, 0) if nodes > 1 else first, tape.dim)
+    return Primal(tape, proposal, nodes, tree, cursor, *buffers)
 
 
 def _views(tensor: Tensor) -> Iterator[Tensor]:
@@ -114,9 +113,16 @@ def _views(tensor: Tensor) -> Iterator[Tensor]:
 
 @dataclass
 class Work:
-    """The counted nanoseconds that a run's transitions have taken, alternatives included."""
+    """What a run's transitions have come to so far, alternatives included."""
 
-    spent: float = 0
+    spent: float = 0  # counted nanoseconds
+    worst_outcome: int = Outcome.INFINITE  # on the last tape
+
+    def check(self, tape: Tape, worst: float) -> None:
+        self.worst_outcome = int(worst)
+        if worst == Outcome.INFINITE:
+            chains = name_chains((tape.outcome == Outcome.INFINITE).any(1))
+            raise infinite_density_error(f"a proposal of {chains}")
 
 
 @dataclass(frozen=True)
@@ -163,9 +169,7 @@ class Stepper:
             self.work.spent += steps * self.step_cost(tape.chains)
         else:
             self._run_fused(tape, proposal, cursor, start.acceptance, progress)
-        if int(tape.outcome.max()) == Outcome.INFINITE:
-            chains = name_chains((tape.outcome == Outcome.INFINITE).any(1))
-            raise infinite_density_error(f"a proposal of {chains}")
+        read(tape.outcome.max(), partial(self.work.check, tape))
         return tape
 
     @property
@@ -179,7 +183,7 @@ class Stepper:
         return self.passes * (cost.call + rows * cost.row)
 
     def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
-        primal = _primal(tape, Fused(), [[0, -1, -1, -1]], cursor)
+        primal = _primal(tape, Fused(), speculation.plan(1, 0, 1, cursor.device).nodes, cursor)
         advance = bind(primal, cursor.device)
         target = Target(
             self.density.evaluate, self.density.rows(tape.chain_ids), self.density.context.keys
@@ -207,30 +211,35 @@ class Stepper:
     def _run_fused(
         self, tape: Tape, proposal: Fused, cursor: Tensor, acceptance: float, progress: Progress
     ) -> None:
-        done = 0
+        done, acceptance = 0, 0.5 if tape.steps <= _SHORT and not self.speculate else acceptance
         for calls in (_CALLS_BEFORE_REPLANNING, tape.steps):
             # Only a walk's future proposals are known in advance.
             nodes = self._nodes(tape, acceptance) if proposal.kind is Kind.WALK else 1
-            tree = speculation.plan(nodes, acceptance, tape.steps - done)
-            with self.density.cost.threads(tape.chains * len(tree)):
-                done = self._speculate(_primal(tape, proposal, tree, cursor), done, calls, progress)
+            tree = speculation.plan(nodes, acceptance, tape.steps - done, cursor.device)
+            with self.density.cost.threads(tape.chains * len(tree.nodes)):
+                primal = _primal(tape, proposal, tree.nodes, cursor)
+                done = self._speculate(primal, tree, done, calls, progress)
             if done == tape.steps:
                 return
             acceptance = float(widen(tape.outcome[:, :done] == Outcome.ACCEPTED).mean())
 
-    def _speculate(self, primal: Primal, done: int, budget: int, progress: Progress) -> int:
+    def _speculate(
+        self, primal: Primal, tree: speculation.Tree, done: int, budget: int, progress: Progress
+    ) -> int:
         """Makes up to ``budget`` calls, and returns the steps that every chain has then done."""
-        tape, depth = primal.tape, 1 + max(node[0] for node in primal.tree.tolist())
-        advance, evaluate = bind(primal, primal.cursor.device), self.density.evaluate
+        tape, evaluate = primal.tape, self.density.evaluate
+        advance = bind(primal, primal.cursor.device)
         context = [x.repeat_interleave(primal.nodes, 0) for x in self.density.rows(tape.chain_ids)]
         advance()
         while done < tape.steps and budget > 0:
             # No chain can finish sooner, so there is no need to look in between.
-            calls = min(-(-(tape.steps - done) // depth), budget, _CALLS_PER_REPORT)
+            calls = min(-(-(tape.steps - done) // tree.most), budget, _CALLS_PER_REPORT)
             for _ in range(calls):
                 advance(*evaluate(primal.candidates, *context))
             self.work.spent += calls * self.step_cost(len(primal.candidates))
-            reached = int(primal.cursor.min())
+            reached = min(done + calls * tree.least, tape.steps)
+            if tree.least < tree.most and reached < tape.steps:
+                reached = int(primal.cursor.min())
             progress.advance(reached - done)
             done, budget = reached, budget - calls
         return done
@@ -240,4 +249,6 @@ class Stepper:
             return self.speculate
         if not is_native(tape.states.device):
             return 1
+        if tape.steps <= _SHORT:
+            return speculation.whole_size(self.density.cost, tape.chains, tape.dim, tape.steps)
         return speculation.best_size(self.density.cost, tape.chains, tape.dim, acceptance)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._precision import widen
 from .._run.run import Run
 from .._target.parameters import leaves_of
+from .._target.postponed import Postponed
 from .._torch.modes import exact_mode
 from .closed import Closed, ClosedByChain, can_close
 from .control.choice import choose_control
@@ -30,6 +31,19 @@ from .windows import Windows
 Weigh = Callable[[Tensor], Sequence[Tensor]]
 
 
+class Verifier(Postponed):
+    """All that must hold before a gradient is given: those made inside it, and ``last``."""
+
+    def __init__(self, last: Callable[[], Any]) -> None:
+        super().__init__()
+        self._last = last
+
+    def verify(self) -> None:
+        with self:
+            self._last()
+        self.settle()
+
+
 class Perturbation(torch.autograd.Function):
     """Passes the chains' means through, and in backward gives ``terms`` their cotangents.
 
@@ -38,10 +52,8 @@ class Perturbation(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, means: Tensor, verify: Callable[[], Any], weigh: Weigh, *terms: Tensor
-    ) -> Tensor:
-        ctx.verify, ctx.weigh = verify, weigh
+    def forward(ctx: Any, means: Tensor, checks: Verifier, weigh: Weigh, *terms: Tensor) -> Tensor:
+        ctx.checks, ctx.weigh = checks, weigh
         return means.clone()
 
     @staticmethod
@@ -53,7 +65,7 @@ class Perturbation(torch.autograd.Function):
                 "use chains.reweight(), whose expectations have derivatives of any order."
             )
         with exact_mode(directions.device):
-            ctx.verify()
+            ctx.checks.verify()
             return directions, None, None, *ctx.weigh(directions)
 
 
@@ -65,12 +77,12 @@ def _in_chunks(function: Callable[[slice], Tensor], terms: Terms) -> list[Tensor
 
 def _graph(terms: Terms) -> Tensor:
     parts = _in_chunks(terms, terms)
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
+    return (parts[0] if len(parts) == 1 else torch.cat(parts)).flatten()
 
 
-def _perturbation(
+def _source(
     functional: Functional, motion: Motion | None, method: Method, per_chain: bool
-) -> tuple[Weigh, list[Tensor]] | None:
+) -> tuple[Weigh, list[Terms]] | None:
     """``None`` if there is no branch point."""
     control = choose_control(functional, method, functional.layout.size if per_chain else 1)
     source: Stochastic
@@ -82,11 +94,16 @@ def _perturbation(
         source = Score(functional, per_chain=per_chain)
     if not (parts := source.parts):
         return None
-    with exact_mode(source.chain.device, grad=True):
-        tensors = [_graph(part)[:, 0] for part in parts]
-        if control is None:
-            return source.cotangents, tensors
-        return partial(control.cotangents, source), [*tensors, _graph(control.slopes)]
+    if control is None:
+        return source.cotangents, [*parts]
+    return partial(control.cotangents, source), [*parts, control.slopes]
+
+
+def _perturbed(
+    means: Tensor, verify: Callable[[], Any], weigh: Weigh, parts: Sequence[Terms]
+) -> Tensor:
+    with exact_mode(means.device, grad=True), Verifier(verify) as checks:
+        return Perturbation.apply(means, checks, weigh, *map(_graph, parts))
 
 
 def _pathwise(functional: Functional, motion: Motion | None) -> Tensor:
@@ -103,8 +120,7 @@ def _with_edges(means: Tensor, run: Run, functional: Functional | None = None) -
     if (edges := moving_edges(run, functional)) is None:
         return means
     weigh = lambda directions: [edges.cotangent(directions)]
-    with exact_mode(means.device, grad=True):
-        return Perturbation.apply(means, edges.fingerprint.verify, weigh, _graph(edges)[:, 0])
+    return _perturbed(means, edges.fingerprint.verify, weigh, [edges])
 
 
 def differentiable_means(functional: Functional, method: Method, per_chain: bool) -> Tensor:
@@ -125,23 +141,23 @@ def _smooth_means(functional: Functional, method: Method, per_chain: bool) -> Te
 
     pathwise = _pathwise(functional, motion) if functional.moves or motion else None
     in_draws = in_target or motion
-    found = _perturbation(functional, motion, method, per_chain) if in_draws else None
+    found = _source(functional, motion, method, per_chain) if in_draws else None
+    # The backward pass compares with these, even where the result has the graph of f.
     means = functional.means
+    means = means if pathwise is None else pathwise
 
     def verify() -> None:
         run.verify()
         functional.verify(needed=method.estimator == "dmh" and found is not None)
 
     with exact_mode(device, grad=True):
-        means = means if pathwise is None else pathwise
-        # With no branch point the gradient is zero too.
-        weigh, terms = found or (
-            lambda directions: [directions.new_zeros(1)],
-            [widen(run.verify()[:1])],
-        )
         for tensor in idle:
             means = means + as_real(tensor.flatten()[:0]).sum().to(device)
-        return Perturbation.apply(means, verify, weigh, *terms)
+        if found:
+            return _perturbed(means, verify, *found)
+        # With no branch point the gradient is zero too.
+        weigh = lambda directions: [directions.new_zeros(1)]
+        return Perturbation.apply(means, Verifier(verify), weigh, widen(run.verify()[:1]))
 
 
 def mean_log_prob(run: Run, *, graph: bool) -> Tensor:
@@ -151,7 +167,6 @@ def mean_log_prob(run: Run, *, graph: bool) -> Tensor:
         return means
     if run.has_graph or run.verify().requires_grad:
         source = AtDraws(run, Windows.of(run))
-        with exact_mode(means.device, grad=True):
-            weigh = lambda directions: [source.share * directions[source.chain]]
-            means = Perturbation.apply(means, run.verify, weigh, _graph(source)[:, 0])
+        weigh = lambda directions: [source.share * directions[source.chain]]
+        means = _perturbed(means, run.verify, weigh, [source])
     return _with_edges(means, run)

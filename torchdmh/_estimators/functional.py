@@ -21,6 +21,7 @@ from .._precision import widen
 from .._run.run import Run
 from .._target.checks import Fingerprint, changed_error, check_rowwise
 from .._target.layout import Layout, split
+from .._target.postponed import unless_equal
 from .._torch.modes import exact_mode
 from .windows import Windows
 
@@ -256,9 +257,13 @@ class Functional:
         if self.is_checked or self.moves:
             self.fingerprint.verify()
         if needed or not self.is_small:
-            means = self.means, self._means(stored=False)
-            if not identical(*(x.to(self.dtype) for x in means)):
-                raise changed_error("f")
+            means = [x.to(self.dtype) for x in (self.means, self._means(stored=False))]
+
+            def look_closer() -> None:
+                if not identical(*means):
+                    raise changed_error("f")
+
+            unless_equal(means[0], means[1], look_closer)
 
 
 class _Then(Functional):

@@ -9,8 +9,6 @@ band's square. It stops short of an atom, or of a gap between the values, where 
 
 from __future__ import annotations
 
-from .._precision import in_float64, widen
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import in_float64, widen
 from .functional import Functional
 from .gradient import Estimate, Parts
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import torch
@@ -97,8 +97,7 @@ class AtPoints(Terms):
             position = self.motion(position)
         inputs = position, *(x[chain] for x in density.context.tensors)
         log_prob, values = self.integrand(*inputs)
-        if not density.is_unchanged(log_prob.detach(), taped, *inputs):
-            raise changed_error("log_prob")
+        density.compare(log_prob.detach(), taped, inputs, partial(changed_error, "log_prob"))
         return self._join(widen(values))
 
     def with_integrand(

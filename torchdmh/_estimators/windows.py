@@ -59,7 +59,7 @@ class Windows:
     def repeats(self) -> Tensor:
         """How often each distinct window occurs, as float64."""
         starts = self._draw.add(self.chain, alpha=self.per_chain)
-        return widen(starts.diff(append=starts.new_tensor([self.tape.chains * self.per_chain])))
+        return widen(starts.diff(append=starts.new_full((1,), self.tape.chains * self.per_chain)))
 
     @cached_property
     def share(self) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._precision import widen
 
+CLOSE = 1e-4  # log densities that differ by less agree
+
 
 def _within(first: Tensor, second: Tensor, tolerance: Tensor) -> bool:
     # NaN and -inf both mean "rejected", and compiled code may give either.
@@ -27,7 +29,7 @@ def agree(first: Tensor, second: Tensor, *, relative: bool = False) -> bool:
     A log density has an absolute scale; other values are ``relative`` to their largest. The float64
     bound leaves room for a float32 network inside.
     """
-    if first.numel() == 0 or (not relative and (first - second).abs().max().item() <= 1e-4):
+    if first.numel() == 0 or (not relative and (first - second).abs().max().item() <= CLOSE):
         return True
     precise = first.dtype == second.dtype == torch.float64
     size = _sizes(first)

@@ -108,6 +108,10 @@ class Run:
         with exact_mode(self.tape.states.device):
             return self.verdict.doubt(self.stepper, self.tape) if self.verdict else None
 
+    @cached_property
+    def worst_outcome(self) -> int:
+        return int(self.tape.outcome.max())
+
     @property
     def kept(self) -> slice:
         """The draws among the tape's states."""

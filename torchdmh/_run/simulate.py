@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -17,14 +18,16 @@ from .._engine.progress import Progress
 from .._errors import Warner, warn
 from .._kernels.records import Tape
 from .._target.autocast import outside_autocast
+from .._target.density import DoubtfulStart
 from .._target.layout import flatten_init
+from .._target.postponed import Postponed
 from .._torch.modes import exact_mode, refuse_transforms
 from .._warmup.effort import Effort
 from .._warmup.ensemble import Ensemble
 from .._warmup.stages import Warmup
 from .._warmup.tuning import Tuning
 from .run import Run, Settings
-from .start import begin, first_chain_of, fixed_proposal
+from .start import Begun, begin, first_chain_of, fixed_proposal
 
 # Counted nanoseconds, beside which the checks of the draws cost nothing.
 _LONG_RUN = 5e7
@@ -80,6 +83,32 @@ def _judge(run: Run) -> None:
         run.warn(run.doubt)
 
 
+def _run(
+    begun: Begun, origin: Tensor, settings: Settings, carried: Carried, choices: Choices, due: bool
+) -> Run:
+    def finished(
+        settings: Settings, stepper: Stepper, tape: Tape, verdict: Verdict | None = None
+    ) -> Run:
+        fingerprint = begun.fingerprint(stepper, tape, warm=carried.warm, checked=due)
+        found = fingerprint, origin, verdict, stepper.work.spent, begun.has_graph and not due
+        return Run(settings, stepper, tape, *found, carried.schedule, carried.warn)
+
+    if settings.finite:
+        stepper = begun.stepper
+        stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, stepper.density))
+        return finished(settings, stepper, _sample(stepper, begun.start, settings))
+    ensemble = Ensemble.of(begun.stepper, begun.start, carried.tuning)
+    effort = Effort(ensemble.dim, begun.tape_bytes) if choices.effort else None
+    warmup, warm = Warmup(ensemble, effort, choices.chains, choices.guess), False
+    while True:
+        run = finished(*_warm_up_and_sample(warmup, settings, warm=warm), warmup.final_verdict())
+        if (steps := choices.more_steps(run)) is None:
+            run.family, run.tuning = ensemble.family, ensemble.tuning
+            return run
+        ensemble.start, warm = Start.after(run.tape), True
+        settings = replace(settings, num_steps=steps)
+
+
 def _simulate(
     log_prob: Any,
     settings: Settings,
@@ -92,39 +121,13 @@ def _simulate(
     layout, origin = flatten_init(init)
     with exact_mode(origin.device), carried.schedule.turn("log_prob") as turn:
         first_chain = first_chain_of(carried.chains_per_rank or len(origin))
-        begun = begin(log_prob, layout, origin, context, settings, seed, first_chain, turn)
-
-        def finished(
-            settings: Settings, stepper: Stepper, tape: Tape, verdict: Verdict | None = None
-        ) -> Run:
-            fingerprint = begun.fingerprint(stepper, tape, warm=carried.warm, checked=turn.due)
-            found = (
-                fingerprint,
-                origin,
-                verdict,
-                stepper.work.spent,
-                begun.has_graph and not turn.due,
-            )
-            return Run(settings, stepper, tape, *found, carried.schedule, carried.warn)
-
-        if settings.finite:
-            stepper = begun.stepper
-            stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, stepper.density))
-            run = finished(settings, stepper, _sample(stepper, begun.start, settings))
-        else:
-            ensemble = Ensemble.of(begun.stepper, begun.start, carried.tuning)
-            effort = Effort(layout.size, begun.tape_bytes) if choices.effort else None
-            warmup, warm = Warmup(ensemble, effort, choices.chains, choices.guess), False
-            while True:
-                run = finished(
-                    *_warm_up_and_sample(warmup, settings, warm=warm), warmup.final_verdict()
-                )
-                if (steps := choices.more_steps(run)) is None:
-                    break
-                ensemble.start, warm = Start.after(run.tape), True
-                settings = replace(settings, num_steps=steps)
-            run.family, run.tuning = ensemble.family, ensemble.tuning
-
+        routine = carried.warm and not turn.due
+        with Postponed(enabled=routine) as postponed:
+            begun = begin(log_prob, layout, origin, context, settings, seed, first_chain, turn)
+            run = _run(begun, origin, settings, carried, choices, turn.due)
+        if routine:
+            postponed.settle()
+            run.worst_outcome = run.stepper.work.worst_outcome
         if turn.due or run.work > _LONG_RUN:
             _judge(run)
         return run
@@ -140,5 +143,8 @@ def simulate(
     choices: Choices | None = None,
 ) -> Run:
     refuse_transforms()
-    run = partial(_simulate, log_prob, settings, seed, carried or Carried(), choices or Choices())
-    return outside_autocast(run, init, context)
+    carried, choices = carried or Carried(), choices or Choices()
+    with suppress(DoubtfulStart):
+        run = partial(_simulate, log_prob, settings, seed, carried, choices)
+        return outside_autocast(run, init, context)
+    return simulate(log_prob, init, context, settings, seed, replace(carried, warm=False), choices)

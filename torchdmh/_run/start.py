@@ -90,21 +90,21 @@ def _fingerprint_of(stepper: Stepper, tape: Tape) -> Fingerprint:
     chain, step = move // tape.steps, move % tape.steps
     # Proposals reach further than states do, but far out a density may be all rounding error.
     usable = (tape.outcome[chain, step] <= Outcome.ACCEPTED) & (tape.log_ratio[chain, step] > -50)
-    position = torch.cat([tape.states[chain, step + 1], tape.proposals[chain, step][usable]])
-    chain_ids = tape.chain_ids[torch.cat([chain, chain[usable]])]
-    fingerprint = Fingerprint.take(
-        "log_prob", density.of_chains, position[:, : tape.dim].contiguous(), chain_ids
-    )
-    taped = torch.cat([tape.log_prob[chain, step + 1], tape.proposed_log_prob[chain, step][usable]])
-    if not density.is_unchanged(
-        fingerprint.values, taped, fingerprint.inputs[0], *density.rows(chain_ids)
-    ):
+    states, log_prob = tape.states[chain, step + 1], tape.log_prob[chain, step + 1]
+    position = torch.cat([states, tape.proposals[chain, step].where(usable[:, None], states)])
+    taped = torch.cat([log_prob, tape.proposed_log_prob[chain, step].where(usable, log_prob)])
+    position, chain_ids = position[:, : tape.dim].contiguous(), tape.chain_ids[chain].repeat(2)
+    fingerprint = Fingerprint.take("log_prob", density.of_chains, position, chain_ids)
+
+    def error() -> ValueError:
         if is_ours(stepper.proposal):
-            raise mixing_error("log_prob", "it now gives other values than it did during the run")
-        raise ValueError(
+            return mixing_error("log_prob", "it now gives other values than it did during the run")
+        return ValueError(
             f"{type(stepper.proposal).__name__} returned a log_prob that is not that of its "
             "position, or log_prob does not treat each row on its own. Return target(position)."
         )
+
+    density.compare(fingerprint.values, taped, (position, *density.rows(chain_ids)), error)
     return fingerprint
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._errors import first_line
 from .._graph.compare import agree, identical
 from .._torch.tensors import version
+from .postponed import unless_equal
 
 Rowwise = Callable[..., Tensor]
 
@@ -81,8 +82,13 @@ class Fingerprint:
 
     def verify(self) -> Tensor:
         """Returns the values, with their graph."""
-        if not self._fits((values := self.with_graph()).detach()):
-            raise changed_error(self.name)
+        values = self.with_graph()
+
+        def look_closer() -> None:
+            if not self._fits(values.detach()):
+                raise changed_error(self.name)
+
+        unless_equal(self.values, values.detach(), look_closer)
         return values
 
     def with_graph(self) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import first_line, name_chains
-from .._graph.compare import agree
+from .._graph.compare import CLOSE, agree
 from .._graph.compile import compiled
 from .._graph.cost import Cost
 from .._graph.fixed import Fixed, values_of, with_slopes
@@ -25,6 +25,7 @@ from .axes import Axes
 from .checks import check_rowwise
 from .layout import Context, Layout, number_rows
 from .model import Model
+from .postponed import is_postponed, read
 from .rejection import within_support
 
 Rows = tuple[Tensor, ...]
@@ -35,6 +36,15 @@ def infinite_density_error(where: str) -> ValueError:
         f"log_prob is +inf at {where}, where a chain would stay for ever. Look for an overflow, or "
         "for a pole such as a Gamma or Beta density at 0, and sample on a log or logit scale."
     )
+
+
+class DoubtfulStart(Exception):
+    """A run whose check of its start was postponed must be made again, with the check first."""
+
+    @classmethod
+    def unless_finite(cls, log_prob: float) -> None:
+        if not math.isfinite(log_prob):
+            raise cls
 
 
 def own_variable(position: Tensor) -> Tensor:
@@ -129,15 +139,22 @@ class Density:
         """The same values, with a graph to the state alone."""
         return within_support(self._quick, *inputs, exempt=self.exempt)
 
-    def is_unchanged(self, values: Tensor, taped: Tensor, *inputs: Tensor) -> bool:
-        """Whether a call's ``values`` are those on a tape.
+    def compare(
+        self, values: Tensor, taped: Tensor, inputs: Rows, error: Callable[[], Exception]
+    ) -> None:
+        """Raises unless a call's ``values`` are those on a tape."""
+        # A scalar program rounds in its own way, which an ill-conditioned density can magnify.
+        inputs = inputs if self.model.quick_log_prob else ()
 
-        A scalar program rounds in its own way, which an ill-conditioned density can magnify.
-        """
-        if agree(values, taped):
-            return True
-        with torch.no_grad():
-            return self.model.quick_log_prob is not None and agree(values, self.quick(*inputs))
+        def check(gap: float) -> None:
+            with torch.no_grad():
+                if gap <= CLOSE or agree(values, taped):
+                    return
+                if not (inputs and agree(values, self.quick(*inputs))):
+                    raise error()
+
+        if len(values):
+            read((values - taped).abs().max(), check)
 
     def with_slope(self, position: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor]:
         """The log density and its gradient in the state, both with a graph."""
@@ -242,6 +259,9 @@ class Density:
             (log_prob,) = self.evaluator(grad=False)(*self.inputs)
         else:
             log_prob = self(self.start.clone(), *self.context.tensors)
+        if is_postponed(log_prob):
+            read(log_prob.detach().sum(), DoubtfulStart.unless_finite)
+            return log_prob
         if math.isfinite(log_prob.sum().item()):
             return log_prob
         if not log_prob.isfinite().any():

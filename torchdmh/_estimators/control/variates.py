@@ -130,7 +130,7 @@ class Control:
                 cotangent[middle:end] += borrowed * fields[fold].at(
                     regression.draws.position, output
                 )
-        return [*source.of(residual).cotangents(directions), cotangent]
+        return [*source.of(residual).cotangents(directions), cotangent.view(-1)]
 
     def _blocks(self, fold: int, group: Tensor, size: int, *, by_group: bool) -> Iterator[_Block]:
         begin, middle, end = self._places[fold]

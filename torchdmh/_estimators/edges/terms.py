@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -187,8 +187,8 @@ class EdgeScores(Terms):
         if 0 in seen:
             x, chain_ids = self._at(rows)
             taped = self.run.tape.log_prob[self.chain[rows], self.step[rows] + 1]
-            if not density.is_unchanged(seen[0].values[:, 0], taped, x, *density.rows(chain_ids)):
-                raise changed_error("log_prob")
+            inputs = x, *density.rows(chain_ids)
+            density.compare(seen[0].values[:, 0], taped, inputs, partial(changed_error, "log_prob"))
         target = density.targets[self.chain[rows]] if len(edges.width) > 1 else slice(None)
         for site, begin in self._sites:
             own, gap = slice(begin, begin + site.size), site.values(seen[site.function])

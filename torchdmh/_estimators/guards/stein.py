@@ -47,7 +47,7 @@ def wrong_kind(functional: Functional, *, trust_proposal: bool) -> str | None:
         return "some coordinates wrap, or never move"
     if "unknown" in kinds and not trust_proposal:
         return "this proposal is not known to reach every state"
-    if int(run.tape.outcome.max()) > Outcome.ACCEPTED:
+    if run.worst_outcome > Outcome.ACCEPTED:
         left = (run.tape.outcome == Outcome.IMPOSSIBLE) | (run.tape.outcome == Outcome.NOT_A_NUMBER)
         if left.any():
             return "the density has a wall: log_prob is -inf or NaN at some proposals"

@@ -62,7 +62,7 @@ class Crossings(NamedTuple):
 
 def warn_if_support_moves(run: Run, *, explained: bool) -> None:
     """If comparisons have ``explained`` some edge of the density, only NaN counts as a wall."""
-    if int(run.tape.outcome.max()) > Outcome.ACCEPTED:
+    if run.worst_outcome > Outcome.ACCEPTED:
         with run.schedule.turn("support") as turn:
             if turn.due:
                 warn_if_wall_moves(
