@@ -17,7 +17,7 @@ from torchdmh.examples import boltzmann, ground_state
 
 from .common import report, side_by_side
 
-_STEPS_PER_TIMING, _TIMINGS = 10, {"score": 25, "dmh": 5}
+_STEPS_PER_TIMING, _TIMINGS = 10, {"score": 25, "dmh": 15}
 
 
 @dataclass(frozen=True)

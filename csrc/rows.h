@@ -149,6 +149,11 @@ DMH_INLINE bool couple_row(const Sweep& sweep, int64_t row, [[maybe_unused]] boo
     return couple_walk(sweep.proposal, coupling, gap_changed, sweep.pool.scratch + row * (dim + 1), out);
 }
 
+// A tape may be extended beside the pool, one transition ahead of it. Those to come have NaN.
+DMH_INLINE bool is_decided(const Tape& tape, int64_t step, int64_t move) {
+  return step >= tape.steps || tape.proposed_log_prob[move] == tape.proposed_log_prob[move];
+}
+
 // Counts f at the row's state, accepts or rejects its candidate and checks for a meeting.
 // Returns whether the row has left the pool: met, capped, or at the end of the tape.
 template <class T, Kind K>
@@ -196,7 +201,8 @@ DMH_INLINE bool settle_row(const Sweep& sweep, const Results& results, int64_t r
     // With f unchanged and the primal's own proposal next, the tape has all that the next step
     // needs, so the row takes it now. With thinning, f may not have been evaluated at this state.
     if constexpr (K != kPython) {
-      if (couple_row<T, K>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved && sweep.thin == 1) {
+      if (couple_row<T, K>(sweep, row, moved || tape.outcome[move] == kAccepted) && !moved && sweep.thin == 1 &&
+          is_decided(tape, step + 2, move + 2)) {
         proposed = tape.proposed_log_prob[move + 1];
         gradient = row_of<T>(tape.proposals, move + 1, width) + tape.dim;
         continue;

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from .._graph.cost import Cost
@@ -47,7 +47,7 @@ class Schedule:
         if self.repeated:
             if len(self._turns) >= _MOST_SUBJECTS:
                 self._turns.clear()
-            self._turns[subject] = replace(turn, number=turn.number + 1)
+            self._turns[subject] = Turn(**{**vars(turn), "number": turn.number + 1})
 
 
 def identity(function: Any, depth: int = _DEEPEST) -> Hashable:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from .._graph.record import Batched
 from .._kernels import bind
 from .._kernels.records import Alternatives, Kind, Pool, Purpose, Sweep, Tape
 from .._target.density import Rows, infinite_density_error
 from ..proposals import Point, Random, Target, Transition
 from ..proposals._fused import fused
 from . import memory
+from .extension import Extension
 from .primal import Stepper
 from .progress import Progress
 from .rows import submit, take_rows
@@ -23,6 +26,7 @@ from .rows import submit, take_rows
 _NARROW_AT, _NARROWEST = 0.7, 8
 # A call that costs under this many times an empty one gains little, so narrowing comes later.
 _WORTH_NARROWING, _NARROW_LATE = 2, 0.15
+_BRIEF = 2e6  # counted nanoseconds of sweeps, which narrowing would not shorten
 # Reading the counters makes the host wait for an accelerator.
 _SWEEPS_PER_LOOK = {"cpu": 1}
 
@@ -75,10 +79,13 @@ def new_sweep(
     )
 
 
-def _couple(
-    stepper: Stepper, sweep: Sweep, chain_ids: Tensor, context: Rows
-) -> tuple[Tensor, Tensor | None]:
+def _results(
+    stepper: Stepper, sweep: Sweep, chain_ids: Tensor, context: Rows, evaluate: Batched
+) -> tuple[Tensor | None, ...]:
+    """The candidates' log densities, and their gradients or corrections."""
     tape, live = sweep.tape, sweep.pool.live
+    if sweep.proposal.kind is not Kind.PYTHON:
+        return (*evaluate(sweep.pool.candidates, *context), None)[:2]
     # A row at the end of the tape only waits for its f, and its proposal is ignored.
     step = live.step.clamp(max=tape.steps - 1)
     move = live.chain * tape.steps + step
@@ -93,7 +100,7 @@ def _couple(
         Random(*key, torch.full_like(step, Purpose.PROPOSE)),
     )
     current = stepper.point(live.states[:, 0], live.log_prob)
-    target = Target(stepper.density.evaluate, context, stepper.density.context.keys)
+    target = Target(evaluate, context, stepper.density.context.keys)
     coupled = stepper.in_python.couple(
         current, primal, target, Random(*key, live.age << 4 | Purpose.COUPLE)
     )
@@ -101,7 +108,12 @@ def _couple(
 
 
 def _run_at_width(
-    stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress, retired: int
+    stepper: Stepper,
+    sweep: Sweep,
+    observe: Observer,
+    progress: Progress,
+    extension: Extension,
+    retired: int,
 ) -> int:
     """Sweeps until the pool is empty or worth narrowing. Returns how many have ``retired``."""
     density, pool, device = stepper.density, sweep.pool, sweep.totals.device
@@ -111,15 +123,16 @@ def _run_at_width(
     chain_ids, context = pool.live.chain, cast(Rows, ())
     step_cost, per_look = stepper.step_cost(pool.rows), _SWEEPS_PER_LOOK.get(device.type, 16)
     share = _NARROW_AT if step_cost > _WORTH_NARROWING * stepper.step_cost(0) else _NARROW_LATE
-    while sweep.count - retired > (share * pool.rows if pool.rows > _NARROWEST else 0):
+    if pool.rows <= _NARROWEST or step_cost * (sweep.cap - 1) < _BRIEF:
+        share = 0
+    while sweep.count - retired > share * pool.rows:
         for _ in range(min(per_look, sweep.cap - 1)):
             if in_python or density.context:
                 chain_ids = sweep.tape.chain_ids[pool.live.chain]
                 context = density.rows(chain_ids)
-            if in_python:
-                log_prob, extra = _couple(stepper, sweep, chain_ids, context)
-            else:
-                log_prob, extra, *_ = *density.evaluate(pool.candidates, *context), None
+            log_prob, extra = extension.beside(
+                partial(_results, stepper, sweep, chain_ids, context)
+            )
             kernel(log_prob, extra, observe(pool, sweep.tape.chain_ids, context))
         _, now, saw_infinity = sweep.counters.tolist()
         if saw_infinity:
@@ -129,12 +142,18 @@ def _run_at_width(
     return retired
 
 
-def run_pool(stepper: Stepper, sweep: Sweep, observe: Observer, progress: Progress) -> None:
+def run_pool(
+    stepper: Stepper,
+    sweep: Sweep,
+    observe: Observer,
+    progress: Progress,
+    extension: Extension | None = None,
+) -> None:
     """Advances every waiting alternative until it meets, reaches the cap or runs out of tape."""
-    retired = 0
+    retired, extension = 0, extension or Extension(stepper, sweep.tape, 0)
     while True:
         with stepper.density.cost.threads(sweep.pool.rows), stepper.density.frozen:
-            retired = _run_at_width(stepper, sweep, observe, progress, retired)
+            retired = _run_at_width(stepper, sweep, observe, progress, extension, retired)
         if retired == sweep.count:
             return
         sweep = replace(sweep, pool=sweep.pool[(sweep.pool.slot >= 0).nonzero()[:, 0]])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._errors import name_chains
 from .._graph.cost import PASSES_FOR_GRADIENT
+from .._graph.record import Batched
 from .._kernels import bind, is_native
 from .._kernels.records import Draw, Fused, Kind, Outcome, Primal, Purpose, Tape
 from .._precision import widen, widest
@@ -55,10 +56,10 @@ class Start:
         return cls(to_rows(point), point.log_prob, chain_ids, seed)
 
     @classmethod
-    def after(cls, tape: Tape) -> Start:
+    def after(cls, tape: Tape, *, guess: bool = True) -> Start:
         step = tape.first_step + tape.steps
         start = cls(tape.states[:, -1], tape.log_prob[:, -1], tape.chain_ids, tape.seed, step)
-        if tape.steps <= _SHORT and not tape.states.is_cpu:
+        if not guess or (tape.steps <= _SHORT and not tape.states.is_cpu):
             return start
         accepted = tape.outcome[:, -256:] == Outcome.ACCEPTED
         return replace(start, acceptance=float(widen(accepted).mean()))
@@ -154,23 +155,30 @@ class Stepper:
         point = Point(position, log_prob, *grad)
         return copied(point) if self._may_write else point
 
-    def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
+    def drawn(self, start: Start, steps: int) -> Tape:
+        """A tape that has its random numbers, and no transition yet."""
         memory.keep_heap()
         tape = _blank_tape(start, steps, self.density.layout.size)
         proposal, device = fused(self.proposal), tape.states.device
         total, stride = tape.chains * steps, _ELEMENTS_PER_DRAW // tape.dim + 1
         for begin in range(0, total, stride):
             bind(Draw(tape, proposal, begin, min(begin + stride, total)), device)()
+        return tape
 
-        cursor = torch.zeros_like(tape.chain_ids)
+    def run(self, start: Start, steps: int, progress: Progress = SILENT) -> Tape:
+        tape, proposal = self.drawn(start, steps), fused(self.proposal)
         if proposal.kind is Kind.PYTHON:
             with self.density.cost.threads(tape.chains), self.density.frozen:
-                self._step(tape, cursor, progress)
+                for _ in self.transitions(tape, 0, self.density.evaluate):
+                    progress.advance(1)
             self.work.spent += steps * self.step_cost(tape.chains)
         else:
-            self._run_fused(tape, proposal, cursor, start.acceptance, progress)
-        read(tape.outcome.max(), partial(self.work.check, tape))
+            self._run_fused(tape, proposal, start.acceptance, progress)
+        self.check(tape)
         return tape
+
+    def check(self, tape: Tape) -> None:
+        read(tape.outcome.max(), partial(self.work.check, tape))
 
     @property
     def passes(self) -> float:
@@ -182,20 +190,25 @@ class Stepper:
         cost = self.density.cost
         return self.passes * (cost.call + rows * cost.row)
 
-    def _step(self, tape: Tape, cursor: Tensor, progress: Progress) -> None:
-        primal = _primal(tape, Fused(), speculation.plan(1, 0, 1, cursor.device).nodes, cursor)
+    def transitions(self, tape: Tape, done: int, evaluate: Batched) -> Iterator[None]:
+        """Takes those after the first ``done``, one at a time."""
+        cursor, context = torch.full_like(tape.chain_ids, done), self.density.rows(tape.chain_ids)
+        tree = speculation.plan(1, 0, 1, cursor.device)
+        primal = _primal(tape, fused(self.proposal), tree.nodes, cursor)
         advance = bind(primal, cursor.device)
-        target = Target(
-            self.density.evaluate, self.density.rows(tape.chain_ids), self.density.context.keys
-        )
-        steps, proposal = range(tape.first_step, tape.first_step + tape.steps), self.in_python
-        sites, states, log_probs = single_site(proposal), _views(tape.states), _views(tape.log_prob)
+        if primal.proposal.kind is not Kind.PYTHON:
+            advance()
+            for _ in range(done, tape.steps):
+                yield advance(*evaluate(primal.candidates, *context))
+            return
+        target, proposal = Target(evaluate, context, self.density.context.keys), self.in_python
+        steps = range(tape.first_step + done, tape.first_step + tape.steps)
+        states, log_probs = _views(tape.states[:, done:]), _views(tape.log_prob[:, done:])
         for whole in stretches(tape.seed, tape.chain_ids, steps, Purpose.PROPOSE):
-            if sites is not None:
+            if (sites := single_site(proposal)) is not None:
                 for move in zip(*(x.split(tape.chains) for x in sites._draw(whole)), strict=True):
                     torch.scatter(next(states), 1, *move, out=primal.candidates)
-                    advance(target(primal.candidates).log_prob)
-                    progress.advance(1)
+                    yield advance(target(primal.candidates).log_prob)
                 continue
             for rng in step_by_step(whole, tape.chains):
                 current = self.point(next(states), next(log_probs))
@@ -205,12 +218,12 @@ class Stepper:
                     if "does not require grad" in str(error):
                         error.add_note(_NO_GRAD)
                     raise
-                advance(*submit(proposal, proposed, current, primal.candidates))
-                progress.advance(1)
+                yield advance(*submit(proposal, proposed, current, primal.candidates))
 
     def _run_fused(
-        self, tape: Tape, proposal: Fused, cursor: Tensor, acceptance: float, progress: Progress
+        self, tape: Tape, proposal: Fused, acceptance: float, progress: Progress
     ) -> None:
+        cursor = torch.zeros_like(tape.chain_ids)
         done, acceptance = 0, 0.5 if tape.steps <= _SHORT and not self.speculate else acceptance
         for calls in (_CALLS_BEFORE_REPLANNING, tape.steps):
             # Only a walk's future proposals are known in advance.

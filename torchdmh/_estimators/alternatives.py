@@ -9,12 +9,14 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._engine.extension import Extension
 from .._engine.pool import Observer, Reference, new_sweep, run_pool
 from .._engine.primal import Start
 from .._engine.progress import SILENT, Progress
 from .._engine.rows import spread
-from .._kernels.records import Alternatives, Pool, Tape
+from .._kernels.records import Alternatives, Pool
 from .._precision import widest
 from .._run.run import Run
 from .._target.density import Rows
@@ -109,7 +111,7 @@ class _Patience:
 
 def _sweep(
     functional: Functional,
-    tape: Tape,
+    extension: Extension,
     waiting: Alternatives,
     reference: Reference,
     observe: Observer,
@@ -119,30 +121,13 @@ def _sweep(
     """Takes ``waiting`` as far as ``cap`` and one tape allow, and returns what they summed."""
     run = functional.run
     rows = min(run.density.cost.pool_rows, functional.cost.chunk_rows)
-    sweep = new_sweep(run.stepper, tape, waiting, reference, rows, cap)
-    run_pool(run.stepper, sweep, observe, progress)
+    sweep = new_sweep(run.stepper, extension.tape, waiting, reference, rows, cap)
+    run_pool(run.stepper, sweep, observe, progress, extension)
     return sweep.totals
 
 
 def _times(alternatives: Alternatives) -> Tensor:
     return (alternatives.age - alternatives.streak + 1).masked_fill_(alternatives.streak == 0, -1)
-
-
-def _extended(functional: Functional, evaluate: Evaluator, steps: int) -> tuple[Tape, Reference]:
-    """The run's tape with so many more ``steps``, and ``f`` along all of it."""
-    run, windows = functional.run, functional.windows
-    values = functional.along(windows, evaluate)
-    if not steps:
-        return run.tape, _reference(windows, values)
-    more = run.stepper.run(Start.after(run.tape), steps)
-    draws = more.states[:, windows.thin :: windows.thin]
-    chain_ids = more.chain_ids.repeat_interleave(draws.shape[1])
-    further = functional.at(draws.flatten(0, 1), chain_ids, evaluate)
-    index = torch.arange(len(values), len(values) + len(further), device=values.device)
-    index = index.view(more.chains, -1).repeat_interleave(windows.thin, 1)
-    index = torch.cat([windows.index_by_state, index], 1)
-    reference = Reference(torch.cat([values, further]), index, windows.first, windows.thin)
-    return run.tape.followed_by(more), reference
 
 
 def follow_for(
@@ -157,16 +142,36 @@ def follow_for(
     Returns the branch points' sums of ``f(alternative) - f(primal)``, the restarts' last such
     difference, and the branch points' meeting times.
     """
-    run, count = functional.run, len(branches)
-    tape, reference = _extended(functional, evaluate, reach.extension)
+    run, windows, count = functional.run, functional.windows, len(branches)
+    reference = _reference(windows, functional.along(windows, evaluate))
     waiting = branches.alternatives(0).followed_by(restarts)
-    observe = partial(_PoolValues(functional, evaluate, count), functional.windows)
+    extension = Extension(run.stepper, run.tape, reach.extension)
+    if reach.extension:
+        # Beyond the tape, f on the primal counts as 0 until it is known.
+        values = pad(reference.values, (0, 0, 0, 1))
+        index = pad(reference.value_index, (0, reach.extension), value=len(values) - 1)
+        reference = replace(reference, values=values, value_index=index)
+    observe, cap = partial(_PoolValues(functional, evaluate, count), windows), reach.steps + 1
     with Progress(run.settings.progress, "alternatives", len(waiting)) as progress:
-        totals = _sweep(functional, tape, waiting, reference, observe, reach.steps + 1, progress)
-    ends = waiting[slice(count, None)]
-    last = functional.at(ends.states[:, 0], tape.chain_ids[ends.chain], evaluate)
-    last = last - reference.values[reference.value_index[ends.chain, ends.step]]
-    return totals[:count], last.masked_fill_(ends.streak[:, None] > 0, 0), _times(waiting)[:count]
+        totals = _sweep(functional, extension, waiting, reference, observe, cap, progress)[:count]
+    ends, tape = waiting[slice(count, None)], extension.tape
+    states, chain = ends.states[:, 0], ends.chain
+    primal = reference.values[reference.value_index[ends.chain, ends.step]]
+    if reach.extension:
+        extension.finish()
+        draws = tape.states[:, run.tape.steps + windows.thin :: windows.thin]
+        every = torch.arange(tape.chains, device=chain.device).repeat_interleave(draws.shape[1])
+        states, chain = torch.cat([states, draws.flatten(0, 1)]), torch.cat([chain, every])
+    found = functional.at(states, tape.chain_ids[chain], evaluate)
+    if reach.extension:
+        further = pad(found[len(ends) :].unflatten(0, (tape.chains, -1)), (0, 0, 1, 0))
+        beyond = waiting.step - run.tape.steps
+        primal += further[ends.chain, beyond[count:].clamp(min=0) // windows.thin]
+        totals -= further.cumsum(1)[
+            branches.chain, (beyond[:count] - 1).clamp(min=0) // windows.thin
+        ]
+    last = (found[: len(ends)] - primal).masked_fill_(ends.streak[:, None] > 0, 0)
+    return totals, last, _times(waiting)[:count]
 
 
 def _reference(windows: Windows, values: Tensor) -> Reference:
@@ -190,7 +195,8 @@ def _until_met(
         while True:
             reference = _reference(windows, functional.along(windows, values.evaluate))
             bar, observe = progress if totals is None else SILENT, partial(values, windows)
-            sums = _sweep(functional, windows.tape, waiting, reference, observe, cap, bar)
+            as_it_is = Extension(stepper, windows.tape, 0)
+            sums = _sweep(functional, as_it_is, waiting, reference, observe, cap, bar)
             totals = sums if totals is None else totals.index_add_(0, owners, sums)
             times[owners] = _times(waiting)
             apart = waiting.streak <= span

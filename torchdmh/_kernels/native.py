@@ -6,7 +6,7 @@ import ctypes
 import dataclasses
 import os
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +25,18 @@ _KERNELS: dict[type, str] = {
 }
 
 
-def _words(record: Any) -> Iterator[int]:
+def _words(record: Any, words: list[int]) -> list[int]:
     for value in vars(record).values():
-        if isinstance(value, Tensor):
+        if isinstance(value, int):
+            words.append(value)
+        elif isinstance(value, Tensor):
             assert value.is_contiguous()
-            yield value.data_ptr()
+            words.append(value.data_ptr())
         elif hasattr(value, "__dataclass_fields__"):
-            yield from _words(value)
+            _words(value, words)
         else:
-            yield int(value or 0)
+            words.append(int(value or 0))
+    return words
 
 
 def _size(kind: Any) -> int:
@@ -63,7 +66,7 @@ class Library:
             self._functions[kind] = function
 
     def bind(self, record: Any) -> Callable[..., None]:
-        words = list(_words(record))
+        words = _words(record, [])
         struct = (ctypes.c_int64 * len(words))(*words)
         itemsize = (record.tape.states if hasattr(record, "tape") else record.out).element_size()
         function, launch = self._functions[type(record)], self._launch()

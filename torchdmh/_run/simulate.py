@@ -98,6 +98,9 @@ def _run(
         stepper = replace(stepper, proposal=fixed_proposal(settings.proposal, stepper.density))
         return finished(settings, stepper, _sample(stepper, begun.start, settings))
     ensemble = Ensemble.of(begun.stepper, begun.start, carried.tuning)
+    if carried.warm and ensemble.family is None:
+        tape = _sample(begun.stepper, begun.start, settings)
+        return finished(settings, begun.stepper, tape, Verdict())
     effort = Effort(ensemble.dim, begun.tape_bytes) if choices.effort else None
     warmup, warm = Warmup(ensemble, effort, choices.chains, choices.guess), False
     while True:

@@ -56,7 +56,7 @@ class Layout:
     def sizes(self) -> list[int]:
         return [shape.numel() for shape in self.shapes]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(self.sizes)
 

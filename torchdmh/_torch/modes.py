@@ -6,7 +6,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -16,24 +16,35 @@ from torch.utils import _python_dispatch
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-@contextmanager
-def exact_mode(device: torch.device, *, grad: bool = False) -> Iterator[None]:
+class exact_mode:
     """Sets grad mode, and leaves autocast and inference mode.
 
     Autocast would round the log ratio, and differently in the backward pass, which runs outside
     the user's block. Inference mode would deny MALA and HMC their gradients. An autocast block
     inside the user's function must not cache a weight that it cast without a graph.
     """
-    # Most calls have neither to leave, and a training step makes several.
-    with ExitStack() as stack:
+
+    def __init__(self, device: torch.device, *, grad: bool = False) -> None:
+        self._kind, self._grad = device.type, grad
+
+    def __enter__(self) -> None:
+        # Most calls have neither to leave, and a training step makes several.
+        self._left: list[Any] = []
         if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-        if torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+            self._left.append(torch.inference_mode(False))
+        if torch.is_autocast_enabled(self._kind):
+            self._left.append(torch.autocast(self._kind, enabled=False))
+        for mode in self._left:
+            mode.__enter__()
+        self._before = torch.is_autocast_cache_enabled(), torch.is_grad_enabled()
         torch.set_autocast_cache_enabled(False)
-        stack.enter_context(torch.set_grad_enabled(grad))
-        yield
+        torch._C._set_grad_enabled(self._grad)
+
+    def __exit__(self, *error: Any) -> None:
+        torch.set_autocast_cache_enabled(self._before[0])
+        torch._C._set_grad_enabled(self._before[1])
+        for mode in reversed(self._left):
+            mode.__exit__(*error)
 
 
 def private_generator() -> AbstractContextManager[Any]:
