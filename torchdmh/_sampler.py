@@ -105,7 +105,7 @@ class Sampler(StatefulModule):
         context = self._default_context[0] if context is None else context
         named = _named(context)
         if memory.states is not None and memory.continues(named):
-            states, settings = memory.states, replace(settings, warmup=0)
+            states, settings = memory.states, settings.warm
         else:
             first = next(iter(named.values())) if named else memory.init
             states = memory.init[: len(first) if first.dim() and len(first) else None]

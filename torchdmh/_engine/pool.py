@@ -49,7 +49,7 @@ def new_sweep(
     stepper: Stepper, tape: Tape, waiting: Alternatives, reference: Reference, rows: int, cap: int
 ) -> Sweep:
     rows, device = min(rows, len(waiting)), tape.states.device
-    live = waiting[torch.arange(rows, device=device)]
+    live = Alternatives(*(x[:rows].clone() for x in vars(waiting).values()))
     proposal, outputs = fused(stepper.proposal, coupled=True), reference.values.shape[1]
     candidates, scratch = proposal.buffers(live.states[:, 0], tape.dim)
     pool = Pool(

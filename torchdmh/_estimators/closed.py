@@ -15,8 +15,8 @@ from .alternatives import follow_for, some_meet
 from .coupled import Coupled
 from .functional import Evaluator, Functional
 from .guards.rarity import improbable_ratio
-from .tail import Reach, Restarts
-from .terms import AtDraws, AtPoints, Index
+from .tail import DistinctPoints, Reach, Restarts
+from .terms import AtPoints, Index
 
 # Rare states matter to a parameter if improbable proposals have this many times the squared weights
 # of the others. On ordinary targets they have about a hundredth.
@@ -42,15 +42,21 @@ class Closed(Coupled):
         return Restarts(self.run, self.teams, self._reach, round(1 / self._keep_scale))
 
     @cached_property
-    def _tail(self) -> AtPoints:
-        """The distinct draws are fewer, but a row of the context must see both ends of a term."""
-        if any(tensor.requires_grad for tensor in self.run.density.context.tensors):
-            return self.restarts
-        return AtDraws(self.run, self.functional.windows)
+    def _distinct(self) -> DistinctPoints | None:
+        """A row of the context that requires grad must see both ends of a restart itself."""
+        run = self.run
+        if run.settings.thin > 1 or any(x.requires_grad for x in run.density.context.tensors):
+            return None
+        return DistinctPoints(run, self.branches, self.functional.windows)
 
     @property
     def parts(self) -> list[AtPoints]:
-        return [*super().parts, self._tail]
+        return [*super().parts, self.restarts] if self._distinct is None else [self._distinct]
+
+    def _on_parts(self, own: Tensor, tail: Tensor) -> list[Tensor]:
+        if self._distinct is not None:
+            return [self._distinct.cotangent(own, self.restarts, tail)]
+        return [own, tail] if len(self) else [tail]
 
     def _rare_states_matter(self, totals: Tensor) -> Tensor:
         """In each half. A half that has no chains cannot say that they do not."""
@@ -86,8 +92,8 @@ class Closed(Coupled):
 
     @cached_property
     def _both(self) -> tuple[Tensor, Tensor]:
-        if len(self):
-            self._compare_with_tape()
+        first = self.parts[0]
+        first.compare(len(self) or len(first))
         return self._follow(self.functional.evaluate)
 
     def weights(self, rows: Index) -> Tensor:
@@ -97,15 +103,13 @@ class Closed(Coupled):
         return self._both[1][rows]
 
     def cotangents(self, directions: Tensor) -> list[Tensor]:
-        restarts, windows = self.restarts, self.functional.windows
+        restarts = self.restarts
         if self._can_store(len(self) + len(restarts)):
             pairs = zip(self._both, (self.chain, restarts.chain), strict=True)
             own, tail = (torch.linalg.vecdot(x, directions[chain]) for x, chain in pairs)
         else:
             own, tail = (x[:, 0] for x in self._follow(self.functional.projected(directions)))
-        if self._tail is not restarts:
-            tail = restarts.on_draws(tail, windows.index, len(windows))
-        return [own, tail] if len(self) else [tail]
+        return self._on_parts(own, tail)
 
 
 class ClosedByChain(Closed):
@@ -118,4 +122,5 @@ class ClosedByChain(Closed):
     def cotangents(self, directions: Tensor) -> list[Tensor]:
         if not len(self) or torch.equal(directions, directions[self.teams.members[:, 0]]):
             return super().cotangents(directions)
-        return [*Coupled.cotangents(self, directions), directions.new_zeros(len(self._tail))]
+        (own,) = Coupled.cotangents(self, directions)
+        return self._on_parts(own, own.new_zeros(len(self.restarts)))

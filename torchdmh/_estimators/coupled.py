@@ -87,13 +87,9 @@ class Coupled(Stochastic):
         totals, self.run.meeting_times = follow(self.functional, self.branches[rows], evaluate)
         return self._weight[rows] * totals
 
-    def _compare_with_tape(self) -> None:
-        """A chunk is compared again when it is rebuilt, which the first never is."""
-        self._terms(slice(0, self.chunk_rows))
-
     @cached_property
     def _weights(self) -> Tensor:
-        self._compare_with_tape()
+        self.compare(len(self))
         return self._to_the_end(self.functional.evaluate)
 
     def weights(self, rows: Index) -> Tensor:

@@ -22,6 +22,7 @@ from .._run.run import Run
 from .branches import Branches
 from .teams import Teams
 from .terms import AtPoints, Index
+from .windows import Windows
 
 # The alternatives may cost this many forward passes, if there are so many for each transition.
 _BUDGET, _ALTERNATIVES_PER_STEP = 3, 1.5
@@ -83,8 +84,36 @@ class Restarts(AtPoints):
         age, states = torch.ones_like(at), take_rows(tape.states, at)[:, None]
         return Alternatives(self.chain, self.step + 1, age, age - 1, tape.log_prob.take(at), states)
 
-    def on_draws(self, weights: Tensor, index: Tensor, count: int) -> Tensor:
-        """The same sum, as weights on the ``count`` distinct draws that ``index`` numbers."""
-        theirs, own = index[self.partner, self.draw].view(-1), index[:, self.draw].reshape(-1)
-        sums = weights.new_zeros(count).index_add_(0, theirs, weights)
-        return sums.index_add_(0, own, weights, alpha=-1)
+
+class DistinctPoints(AtPoints):
+    """The log density at the branch points' proposals, the distinct draws and the start.
+
+    With no thinning, every log ratio is a difference of two of these, which are far fewer.
+    """
+
+    def __init__(self, run: Run, branches: Branches, windows: Windows) -> None:
+        super().__init__(run)
+        self._branches, self._windows = branches, windows
+        self._every = every = torch.arange(run.tape.chains, device=windows.chain.device)
+        self.chain = torch.cat([branches.chain, windows.chain, every])
+        self.step = torch.cat([branches.step, windows.step - 1, torch.full_like(every, -1)])
+        self.chunk_rows = run.density.eager_cost.chunk_rows
+
+    def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
+        assert isinstance(rows, slice)
+        tape, chain = self.run.tape, self.chain[rows]
+        move, count = self.step[rows].add(chain, alpha=tape.steps), len(self._branches) - rows.start
+        move, at = move[: max(count, 0)], (move + chain + 1)[max(count, 0) :]
+        states = torch.cat([take_rows(tape.proposals, move), take_rows(tape.states, at)])
+        return states, chain, torch.cat([tape.proposed_log_prob.take(move), tape.log_prob.take(at)])
+
+    def cotangent(self, own: Tensor, restarts: Restarts, tail: Tensor) -> Tensor:
+        """From those of the branch points and of the restarts."""
+        count, branches = len(self._windows), self._branches
+        index = torch.cat([self._every[:, None] + count, self._windows.index], 1)
+        chain = torch.cat([branches.chain, restarts.chain, restarts.partner.view(-1)])
+        state = torch.cat([branches.step, (restarts.step + 1).repeat(2)])
+        sums = own.new_zeros(count + len(self._every))
+        return torch.cat(
+            [own, sums.index_add_(0, index[chain, state], -torch.cat([own, tail, -tail]))]
+        )

@@ -100,6 +100,13 @@ class AtPoints(Terms):
         density.compare(log_prob.detach(), taped, inputs, partial(changed_error, "log_prob"))
         return self._join(widen(values))
 
+    def compare(self, rows: int) -> None:
+        """Raises if the density has changed at the first ``rows``, of the first chunk.
+
+        Each of the other chunks is compared again when it is rebuilt.
+        """
+        self._terms(slice(0, min(rows, self.chunk_rows)))
+
     def with_integrand(
         self, function: Callable[..., tuple[Tensor, ...]], rows: Index
     ) -> list[Tensor]:
@@ -195,13 +202,13 @@ class Score(AtDraws, Stochastic):
 
     def cotangents(self, directions: Tensor) -> list[Tensor]:
         functional = self.functional
-        if functional.is_small:
-            found = torch.linalg.vecdot(self.weights(slice(None)), directions[self.chain])
-        else:
+        if not functional.is_small:
             values = functional.table(functional.windows, functional.projected(directions))[:, 0]
-            found = self.share * (
-                values - torch.linalg.vecdot(self._centre, directions)[self.chain]
-            )
+        elif self._per_chain:
+            values = torch.linalg.vecdot(functional.values, directions[self.chain])
+        else:
+            values = functional.values @ directions[0]
+        found = self.share * (values - torch.linalg.vecdot(self._centre, directions)[self.chain])
         if not self._per_chain or any(x.requires_grad for x in self.run.density.context.tensors):
             return [found]
         # An unnormalised density's score has a mean, which cancels only if a target's weights sum

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -52,6 +52,10 @@ class Settings:
                 f"proposal must be a Proposal instance, such as RandomWalk(), but it is "
                 f"{self.proposal!r}. Wrap a distribution in Independence or FromDistribution."
             )
+
+    @cached_property
+    def warm(self) -> Settings:
+        return replace(self, warmup=0)
 
     @property
     def finite(self) -> bool:

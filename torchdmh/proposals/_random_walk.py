@@ -126,6 +126,8 @@ class RandomWalk(Gaussian):
         """The scale as a flat vector or a matrix, with its graph."""
         if self.scale_tril is not None:
             return check_tril(self.scale_tril, layout.size).to(start)
+        if isinstance(self.scale, float) and 0 < self.scale < math.inf:
+            return start.new_full((layout.size,), self.scale)
         return _per_coordinate("scale", self.scale, layout, check_positive).to(start)
 
     def for_run(self, start: Tensor, layout: Layout) -> RandomWalk:
