@@ -88,6 +88,8 @@ class Fingerprint:
             if not self._fits(values.detach()):
                 raise changed_error(self.name)
 
+        if self.is_foreign:
+            look_closer()
         unless_equal(self.values, values.detach(), look_closer)
         return values
 

@@ -22,7 +22,7 @@ from torch.distributions import Distribution, TransformedDistribution, Uniform, 
 
 from .constraints import filler, innermost, is_dependent, is_unbounded, satisfied
 from .modes import may_read_values
-from .patching import patch, unpatched, wrapped
+from .patching import TRACES_THREADS, patch, unpatched, wrapped
 from .supports import in_image, is_discrete, moved_inside, own_support, stages
 
 _SCALAR = torch.Size()
@@ -50,18 +50,18 @@ class _Local(threading.local):
 
 
 _local = _Local()
-# One entry for each open Checks in any thread. A user's torch.compile guards on this, so code that
-# it compiled outside a density is not reused inside one.
+# One entry for each open Checks in any thread, for a torch.compile that cannot see ``_local``.
 _open: list[None] = []
-# Older versions of torch.compile cannot trace an object that a thread holds.
-_BREAKS_GRAPHS = torch.__version__ < "2.13"
 _untraced = torch._disable_dynamo(lambda: _local.checks)
 
 
 def _current() -> Any:
-    if not _open:
-        return None
-    return _untraced() if _BREAKS_GRAPHS and torch.compiler.is_dynamo_compiling() else _local.checks
+    # A user's torch.compile guards on this, so code from outside a density is not reused inside.
+    if TRACES_THREADS:
+        return _local.checks
+    return (
+        (_untraced() if torch.compiler.is_dynamo_compiling() else _local.checks) if _open else None
+    )
 
 
 def _is_active() -> bool:

@@ -13,6 +13,11 @@ from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
+import torch
+
+# Whether torch.compile can guard on an object that a thread holds. Others may change a global
+# while it is at work.
+TRACES_THREADS = torch.__version__ >= "2.13"
 # Takes the original method, and then its arguments.
 Inside = Callable[..., Any]
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrizations import _SpectralNorm
 from torch.nn.utils.spectral_norm import SpectralNorm
 
-from .patching import patch
+from .patching import TRACES_THREADS, patch
 
 
 class _Local(threading.local):
@@ -25,7 +25,7 @@ class _Local(threading.local):
 
 
 _local = _Local()
-# One entry for each open scope in any thread, which a user's torch.compile can guard on.
+# One entry for each open scope in any thread, for a torch.compile that cannot see ``_local``.
 _open: list[None] = []
 
 
@@ -71,5 +71,9 @@ def _compute_weight(method: Any, self: Any, module: nn.Module, do_power_iteratio
     return weight / torch.dot(held[0], self.reshape_weight_to_matrix(weight) @ held[1])
 
 
-patch(_SpectralNorm, "forward", _forward, lambda: bool(_open))
-patch(SpectralNorm, "compute_weight", _compute_weight, lambda: bool(_open))
+def _is_active() -> bool:
+    return bool(_local.scopes if TRACES_THREADS else _open)
+
+
+patch(_SpectralNorm, "forward", _forward, _is_active)
+patch(SpectralNorm, "compute_weight", _compute_weight, _is_active)
