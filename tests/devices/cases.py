@@ -197,9 +197,10 @@ def test_a_pyro_model_whose_priors_are_python_numbers(captured):
     blurred = lambda found: [found.value, found.stderr + 1e-5]
     assert_matches(report.mean["mean"], 1.5, 0.02)
     assert_matches(blurred(report.prior["mean"]), -0.375 * math.log(2), 0.02)
-    assert_matches(blurred(report.hyperparameters["mean"]["loc"]["mean"]), 0.25, 0.02)
+    assert_matches(blurred(report.hyperparameters["mean.loc"]["mean"]), 0.25, 0.02)
     assert_matches(blurred(report.influence["y"]["mean"]), [-0.125, 0.125, 0.375], 0.02)
     assert "mean" in str(report)
+    assert report.robust_sd["mean"].item() == pytest.approx(0.125**0.5, abs=0.06)
 
 
 def test_a_pyro_model_with_a_discrete_latent_and_its_evidence():

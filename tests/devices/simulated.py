@@ -8,6 +8,7 @@ or the CUDA kernels. torch cannot take a backend away again, so it needs a proce
 import dataclasses
 import types
 from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch.utils import backend_registration
@@ -23,9 +24,26 @@ _WITH_INDICES = ("index", "index_put_", "_index_put_impl_")
 _Generator = torch.Generator
 
 
+class _HostGenerator(_Generator):
+    """A backend that is written in Python has no generators of its own."""
+
+    def __new__(cls, device="cpu"):
+        return _Generator()
+
+
 def _alias(tensor, storage, like):
     _SET.redispatch(_HOST, tensor, storage, like.storage_offset(), like.shape, like.stride())
     return tensor
+
+
+def _primitives():
+    """The operations that torch does not build from others."""
+    composed = torch._C._dispatch_get_registrations_for_dispatch_key("CompositeImplicitAutograd")
+    own = torch._C._dispatch_get_registrations_for_dispatch_key("CPU")
+    for name in {"aten::copy_", *own}.difference(composed):
+        if name.startswith("aten::"):
+            packet, overload, *_ = *name[6:].split("."), "default"
+            yield getattr(getattr(torch.ops.aten, packet), overload)
 
 
 class Accelerator:
@@ -46,13 +64,11 @@ class Accelerator:
         backend_registration._setup_privateuseone_for_python_backend("pretend", module)
         self.device = torch.device("pretend", 0)
 
-        self._libraries = [torch.library.Library(x, "IMPL") for x in ("_", "aten")]
-        self._libraries[0].fallback(self._run, "PrivateUse1")
-        # Its general kernel would come before the fallback.
-        copy = torch.ops.aten.copy_.default
-        self._libraries[1].impl(copy, lambda *args: self._run(copy, *args), "PrivateUse1")
+        self._library = torch.library.Library("aten", "IMPL")
+        for op in _primitives():
+            self._library.impl(op, partial(self._run, op), "PrivateUse1")
         torch.serialization.register_package(0, lambda _: None, self._restore)
-        backend = _kernels._backend
+        torch.Generator, backend = _HostGenerator, _kernels._backend
         _kernels._backend = lambda kind: self._bind if self._is_like_cuda(kind) else backend(kind)
 
     def _is_like_cuda(self, kind):
