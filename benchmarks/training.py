@@ -6,6 +6,7 @@ Both sides keep their chains, make the same moves, evaluate the same ``f`` and t
 from __future__ import annotations
 
 import copy
+import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,9 +16,10 @@ from torch import Tensor, nn
 import torchdmh as dmh
 from torchdmh.examples import boltzmann, ground_state
 
-from .common import report, side_by_side
+from .common import report, side_by_side, timed
 
 _STEPS_PER_TIMING, _TIMINGS = 10, {"score": 25, "dmh": 15}
+_ERROR, _SEEDS = 1e-3, 5
 
 
 @dataclass(frozen=True)
@@ -107,36 +109,75 @@ def _loss(mean: Tensor) -> Tensor:
     return mean.sum() if mean.dim() == 0 else (mean - 0.5).square().sum()
 
 
-def _trainer(job: Job, estimator: str | None) -> Callable[[], None]:
-    """``None`` is the hand-written loop."""
-    model, state = copy.deepcopy(job.model), job.init
-    optimiser = torch.optim.Adam(model.parameters(), 1e-3)
-    sampler = dmh.Sampler(
-        model, job.split(job.init), job.steps, warmup=50, proposal=job.proposal(model), seed=0
-    )
+class Trainer:
+    """An ``estimator`` of ``None`` is the hand-written loop. A call takes some steps."""
 
-    def by_hand() -> Tensor:
-        nonlocal state
+    def __init__(self, job: Job, estimator: str | None, rate: float = 1e-3, seed: int = 0) -> None:
+        self._job, self._estimator, self._state = job, estimator, job.init
+        self.model = model = copy.deepcopy(job.model)
+        self._optimiser = torch.optim.Adam(model.parameters(), rate)
+        proposal, init = job.proposal(model), job.split(job.init)
+        self._sampler = dmh.Sampler(model, init, job.steps, warmup=50, proposal=proposal, seed=seed)
+
+    def _by_hand(self) -> Tensor:
+        job, model = self._job, self.model
         with torch.no_grad():
-            log_prob, draws = model(state), []
+            log_prob, draws = model(self._state), []
             for _ in range(job.steps):
-                state, log_prob = job.move(model, state, log_prob)
-                draws.append(state)
+                self._state, log_prob = job.move(model, self._state, log_prob)
+                draws.append(self._state)
             values = job.f(model, x := torch.cat(draws))
         mean, log_prob = values.mean(0), model(x)
         covariance = log_prob @ (values - mean) / len(x)
         return mean + covariance - covariance.detach()
 
-    def ours() -> Tensor:
-        return sampler().expectation(lambda x: job.f(model, x), estimator=estimator)
+    def loss(self) -> Tensor:
+        if self._estimator is None:
+            return _loss(self._by_hand())
+        f = lambda x: self._job.f(self.model, x)
+        return _loss(self._sampler().expectation(f, estimator=self._estimator))
 
-    def train() -> None:
+    def __call__(self) -> None:
         for _ in range(_STEPS_PER_TIMING):
-            optimiser.zero_grad()
-            _loss(ours() if estimator else by_hand()).backward()
-            optimiser.step()
+            self._optimiser.zero_grad()
+            self.loss().backward()
+            self._optimiser.step()
 
-    return train
+
+def _calls_in_backward(job: Job) -> float:
+    """Of the density, over those of the forward pass. Those that ``f`` makes do not count."""
+    calls: list[None] = []
+    log_prob = lambda x: calls.append(None) or job.model(x)
+    proposal, ratios = job.proposal(job.model), []
+    sampler = dmh.Sampler(log_prob, job.split(job.init), job.steps, warmup=50, proposal=proposal)
+    for _ in range(15):
+        calls.clear()
+        loss = _loss(sampler().expectation(lambda x: job.f(job.model, x)))
+        forward = len(calls)
+        loss.backward()
+        ratios.append(len(calls) / forward - 1)
+    return statistics.median(ratios)
+
+
+def _to_the_ground_state() -> None:
+    exact = torch.linalg.eigvalsh(ground_state.hamiltonian(10, 1.0))[0]
+    found: dict[str | None, list[tuple[float, int]]] = {x: [] for x in (None, *_TIMINGS)}
+    for seed in range(_SEEDS):
+        torch.manual_seed(seed)
+        job = _wavefunction()
+        for estimator, runs in found.items():
+            trainer, seconds = Trainer(job, estimator, 0.02, seed), []
+            while 1 - ground_state.exact_energy(trainer.model, 1.0) / exact > _ERROR:
+                seconds.append(timed(trainer)[0])
+                assert len(seconds) < 500, f"{estimator} did not reach the error"
+            runs.append((sum(seconds), _STEPS_PER_TIMING * len(seconds)))
+    rows = [
+        [name or "hand-written", *map(statistics.median, zip(*runs, strict=True))]
+        for name, runs in found.items()
+    ]
+    report(
+        f"The Ising ground state, to within {_ERROR:.1%}", ["gradient", "seconds", "steps"], rows
+    )
 
 
 def jobs() -> dict[str, Job]:
@@ -154,8 +195,10 @@ def main() -> None:
     for name, job in jobs().items():
         ratios = []
         for estimator, timings in _TIMINGS.items():
-            trainers = {str(x): _trainer(job, x) for x in (None, estimator)}
+            trainers = {str(x): Trainer(job, x) for x in (None, estimator)}
             hand, ours = side_by_side(trainers, timings).values()
             ratios.append(ours / hand)
-        rows.append([name, 1000 * hand / _STEPS_PER_TIMING, *ratios])
-    report("A training step", ["job", "hand-written ms", '"score"', '"dmh"'], rows)
+        rows.append([name, 1000 * hand / _STEPS_PER_TIMING, *ratios, _calls_in_backward(job)])
+    header = ["job", "hand-written ms", '"score"', '"dmh"', "its calls, backward over forward"]
+    report("A training step", header, rows)
+    _to_the_ground_state()

@@ -57,7 +57,7 @@ class History:
 
 @dataclass(frozen=True)
 class Result:
-    log_weights: Tensor  # (chains,), float64
+    log_weights: Tensor  # (chains,), wide
     draws: Tensor
     acceptance_rate: Tensor
     targets: Tensor | None  # which distinct row of the context each chain has

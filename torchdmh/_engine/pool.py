@@ -41,7 +41,7 @@ class Reference:
     thin: int
 
 
-# f on a pool, as (rows, outputs) float64, given the tape's chain_ids and the rows' context.
+# f on a pool, as (rows, outputs) wide values, given the tape's chain_ids and the rows' context.
 Observer = Callable[[Pool, Tensor, Rows], Tensor]
 
 

@@ -29,7 +29,7 @@ _PROBE_ROWS = 16
 # Above this many numbers, values are recomputed rather than stored.
 STORED_NUMBERS = 1 << 26
 
-# From windows, their global chains and their context to (rows, outputs) float64 values.
+# From windows, their global chains and their context to (rows, outputs) wide values.
 Evaluator = Callable[..., Tensor]
 
 
@@ -106,7 +106,7 @@ class Functional:
         return self._f
 
     def then(self, transform: Callable[[Tensor], Tensor]) -> Functional:
-        """This one followed by a function of our own, between flat float64 values."""
+        """This one followed by a function of our own, between flat wide values."""
         return _Then(self, transform)
 
     def _raw(self, decode: Callable[..., Any] | None, windows: Tensor, *rows: Tensor) -> Any:

@@ -38,7 +38,7 @@ class Scores:
         )
 
     def __call__(self, position: Tensor) -> Tensor:
-        """``(rows, count)``, in float64."""
+        """``(rows, count)``, wide."""
         return self._evaluator(slopes=False)(position)[0]
 
     def slopes(self, position: Tensor) -> Tensor:

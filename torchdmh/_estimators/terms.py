@@ -46,7 +46,7 @@ class Terms(ABC):
         return len(self.chain)
 
     def __call__(self, rows: Index) -> Tensor:
-        """``(rows, 1 or outputs)`` float64 terms, with their graph."""
+        """``(rows, 1 or outputs)`` wide terms, with their graph."""
         with exact_mode(self.chain.device, grad=True):
             return widen(self._terms(rows))
 

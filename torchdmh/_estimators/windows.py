@@ -57,7 +57,7 @@ class Windows:
 
     @cached_property
     def repeats(self) -> Tensor:
-        """How often each distinct window occurs, as float64."""
+        """How often each distinct window occurs, as a wide number."""
         starts = self._draw.add(self.chain, alpha=self.per_chain)
         return widen(starts.diff(append=starts.new_full((1,), self.tape.chains * self.per_chain)))
 

@@ -34,7 +34,7 @@ _ELONGATION_POWER = -0.4
 
 @dataclass(frozen=True)
 class Tuning:
-    """Tensors are float64."""
+    """Tensors are wide."""
 
     steps: tuple[float, ...]  # for each of the proposal's leaves; 1 if that does not adapt
     tril: Tensor  # the Cholesky factor of the target's covariance, or its diagonal

@@ -19,7 +19,7 @@ class Point(NamedTuple):
     """A batch of flat states with what the target said about them."""
 
     position: Tensor  # (batch, dim)
-    log_prob: Tensor  # (batch,), float64
+    log_prob: Tensor  # (batch,), in float64 if the device has it
     grad: Tensor | None = None  # (batch, dim), if the proposal needs it
 
 

@@ -33,7 +33,7 @@ class Factor:
 
     @cached_property
     def conditional_scales(self) -> Tensor:
-        """Each coordinate's standard deviation given all the others, in float64."""
+        """Each coordinate's standard deviation given all the others."""
         return 1 / (self._inverse.norm(dim=0) if self.dense else self._inverse)
 
     def times(self, rows: Tensor) -> Tensor:

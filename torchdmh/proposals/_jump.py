@@ -25,7 +25,7 @@ _SPARE_FREEDOM = 4
 
 @dataclass(frozen=True)
 class Modes:
-    """A mixture of Student distributions, in float64."""
+    """A mixture of Student distributions, in wide numbers."""
 
     weights: Tensor  # (modes,)
     means: Tensor  # (modes, dim)

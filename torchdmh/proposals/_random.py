@@ -89,11 +89,11 @@ class Random:
         return out
 
     def uniform(self, count: int = 1) -> Tensor:
-        """``(batch, count)`` float64 uniforms, strictly between 0 and 1."""
+        """``(batch, count)`` uniforms, strictly between 0 and 1, in float64 if the device has it."""
         return self._draw(count, normal=False)
 
     def normal(self, count: int = 1) -> Tensor:
-        """``(batch, count)`` float64 standard normals."""
+        """``(batch, count)`` standard normals, of the same dtype."""
         return self._draw(count, normal=True)
 
     def choice(self, probabilities: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ class Fields:
 
 
 class Basis:
-    """Features of mean zero, in coordinates that suit the float64 draws ``position``.
+    """Features of mean zero, in coordinates that suit the wide draws ``position``.
 
     Degree 1 has the gradient's entries. With ``z`` the whitened state and ``s`` the gradient in it,
     degree 2 adds ``z_i s_j + z_j s_i + 2 [i = j]``, for all pairs or for ``i = j`` alone.

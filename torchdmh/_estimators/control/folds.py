@@ -59,7 +59,7 @@ class Draws:
 
     @cached_property
     def gradient(self) -> Tensor:
-        """The log density's, in float64."""
+        """The log density's, widened."""
         density, dim = self.run.density, self.run.tape.dim
         if self.run.tape.width > dim:
             return widen(self.states[:, dim:])

@@ -62,7 +62,7 @@ class Record:
     as_written: bool = False  # and that density is also the one to sample under
     reported: bool = False  # it is in the draws
     mixed: bool = False  # its density depends on a discrete latent
-    wide: bool = False  # its density is evaluated in float64
+    wide: bool = False  # its density is evaluated in the widest dtype
     padded: bool = False  # its masked coordinates are unused, and keep their density to be proper
 
 

@@ -139,7 +139,7 @@ def _value_mask(site: Site) -> Tensor | None:
 
 
 def _widened(value: Any) -> Any:
-    """A tensor, or a copy of a distribution, in float64."""
+    """A tensor, or a copy of a distribution, in the widest dtype."""
     return converted(value, lambda x: widen(x) if x.is_floating_point() else x)
 
 
