@@ -126,3 +126,28 @@ def test_the_energy_of_a_complex_wave_function():
         lambda s: ground_state.local_energy(model, s, 1.0).real, theta, estimator="score"
     )
     assert_matches(found, torch.autograd.grad(energy, theta)[0], 0.06)
+
+
+@pytest.mark.parametrize("estimator", ["score", pytest.param("dmh", marks=pytest.mark.study)])
+def test_a_complex_wave_function_reaches_the_energy_of_exact_diagonalisation(estimator):
+    weight = (0.3 * torch.view_as_complex(randn(4, 8, 2))).requires_grad_()
+    model = lambda s: 2 * (s.to(weight) @ weight).cosh().log().sum(-1)
+    hamiltonian = ground_state.hamiltonian(4, 1.0)
+
+    def excess():
+        psi = (model(ground_state.all_spins(4)) / 2).exp().detach()
+        energy = (psi.conj() @ hamiltonian.to(psi) @ psi).real / psi.norm() ** 2
+        return 1 - energy / torch.linalg.eigvalsh(hamiltonian)[0]
+
+    assert excess() > 0.1
+    options = {"warmup": 50, "proposal": dmh.SingleSite([-1, 1]), "seed": 0}
+    sampler = dmh.Sampler(lambda s: model(s).real, zeros(256, 4) + 1, 10, **options)
+    optimiser, f = (
+        torch.optim.Adam([weight], 0.02),
+        lambda s: ground_state.local_energy(model, s, 1),
+    )
+    for _ in range(200):
+        optimiser.zero_grad()
+        sampler().expectation(lambda s: f(s).real, estimator=estimator).backward()
+        optimiser.step()
+    assert excess() < 1e-3

@@ -229,7 +229,7 @@ class Stepper:
             # Only a walk's future proposals are known in advance.
             nodes = self._nodes(tape, acceptance) if proposal.kind is Kind.WALK else 1
             tree = speculation.plan(nodes, acceptance, tape.steps - done, cursor.device)
-            with self.density.cost.threads(tape.chains * len(tree.nodes)):
+            with self.density.cost.threads(tape.chains * len(tree.nodes), tape.steps):
                 primal = _primal(tape, proposal, tree.nodes, cursor)
                 done = self._speculate(primal, tree, done, calls, progress)
             if done == tape.steps:

@@ -59,13 +59,13 @@ class Closed(Coupled):
         return [own, tail] if len(self) else [tail]
 
     def _rare_states_matter(self, totals: Tensor) -> Tensor:
-        """In each half. A half that has no chains cannot say that they do not."""
-        tape, half = self.run.tape, self.teams.half
-        chance = tape.log_ratio[self.chain, self.step].clamp(max=0).exp()
-        sides = torch.arange(2, device=half.device)[:, None]
-        weight = self.branches.weight.abs() * (half[self.chain] == sides)
-        jumps, likely = (torch.cat([weight, weight * chance]) @ totals.square()).chunk(2)
-        found = (likely < _UNLIKELY * jumps).any(1) | (half != sides).all(1)
+        """In each half."""
+        chance = self.run.tape.log_ratio[self.chain, self.step].clamp_(max=0).exp_()
+        margin = chance.sub_(_UNLIKELY).mul_(self.branches.weight.abs())[:, None] * totals.square()
+        sums = margin.new_zeros(2, margin.shape[1]).index_add_(
+            0, self.teams.half[self.chain], margin
+        )
+        found = (sums < 0).any(1)
         if self._squares is None:
             return found
         return found | (improbable_ratio(self._squares) > _DOMINANT)
@@ -82,9 +82,9 @@ class Closed(Coupled):
             weights = weights.where(early, 0) * (run.settings.num_steps / reach.draws)
         if not len(self):
             return weights, tail
-        alone = self.teams.others[:, 0] == 0
-        if (waits := alone | self._rare_states_matter(totals)[1 - self.teams.half]).any():
-            waits = waits if some_meet(run) else alone
+        teams = self.teams
+        if (waits := teams.unjudged | self._rare_states_matter(totals)[1 - teams.half]).any():
+            waits = waits if some_meet(run) else teams.alone
             if len(rows := waits[self.chain].nonzero()[:, 0]):
                 weights[rows] = self._to_the_end(evaluate, rows)
             tail[waits[restarts.chain]] = 0

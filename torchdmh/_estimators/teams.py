@@ -28,6 +28,8 @@ class Teams(NamedTuple):
     half: Tensor  # 0 or 1
     others: Tensor  # (chains, 1): how many more chains its team has
     members: Tensor  # (chains, 16): its team over and over, beginning after itself
+    alone: Tensor  # whether it is its whole team
+    unjudged: Tensor  # whether it is alone, or the other half is empty
 
     @classmethod
     def of(cls, run: Run) -> Teams:
@@ -47,7 +49,9 @@ def _of_targets(target: Tensor) -> Teams:
     begin, end = (-(-(number + x) * chains // count)[:, None] for x in (0, 1))
     place = (rank[:, None] - begin + torch.arange(1, 17, device=rank.device)) % (end - begin)
     members = order[first[:, None] + begin + place]
-    return Teams(number, count, (number + target) & 1, end - begin - 1, members)
+    half, alone = (number + target) & 1, chains == 1
+    unjudged = alone | (half == half[0]).all()
+    return Teams(number, count, half, end - begin - 1, members, alone, unjudged)
 
 
 @lru_cache(4)

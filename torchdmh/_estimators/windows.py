@@ -30,7 +30,7 @@ class Windows:
         if thin > 1:
             moved = moved.view(tape.chains, moved.shape[1] // thin, thin).any(2)
         self.per_chain = moved.shape[1] + 1  # windows in each chain, repeats included
-        self._changed = torch.nn.functional.pad(moved, (1, 0), value=True)
+        self._changed = torch.cat([moved.new_ones(tape.chains, 1), moved], 1)
         for back in range(1, min(lag + 1, self.per_chain)):
             self._changed[:, back + 1 :] |= moved[:, : self.per_chain - 1 - back]
             self._changed[:, back] = True

@@ -6,6 +6,7 @@ make a seeded run differ from itself.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ _PER_STEP, _PER_PROGRAM, _BYTES_PER_NUMBER = 0.15, 15_000, 32  # of a scalar pro
 _VIEW = 0.5  # of an operation
 _CACHE_BYTES, _WIDEST_POOL = 32 << 20, 4096
 _CACHES_IN_MEMORY = 8
-_WORTH_SHARING = 80_000
+_WORTH_SHARING, _WORTH_SWITCHING = 80_000, 500_000
 _ACCELERATOR_FACTOR = 16
 PASSES_FOR_GRADIENT = 3  # what a value with its gradient costs, in calls for the value alone
 
@@ -92,10 +93,10 @@ class Cost:
         )
 
     @contextmanager
-    def threads(self, rows: int) -> Iterator[None]:
+    def threads(self, rows: int, calls: float = math.inf) -> Iterator[None]:
         """One thread while batches are too small to share: a second one would double the time."""
-        threads = torch.get_num_threads()
-        if threads == 1 or self.factor > 1 or self.fixed + rows * self.row > _WORTH_SHARING:
+        threads, shared = torch.get_num_threads(), self.fixed + rows * self.row > _WORTH_SHARING
+        if threads == 1 or self.factor > 1 or shared or calls * self.call < _WORTH_SWITCHING:
             yield
             return
         torch.set_num_threads(1)

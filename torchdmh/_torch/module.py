@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from types import CellType, FunctionType
 from typing import Any
@@ -20,6 +20,15 @@ def _contains(module: nn.Module | None, inner: nn.Module, seen: set[int]) -> boo
         return module is inner
     seen.add(id(module))
     return any(_contains(child, inner, seen) for child in vars(module)["_modules"].values())
+
+
+def _modules_in(modules: Iterable[Any], found: dict[int, nn.Module]) -> dict[int, nn.Module]:
+    """Several times as quick as ``modules()``, which names them all."""
+    for module in modules:
+        if module is not None and id(module) not in found:
+            found[id(module)] = module
+            _modules_in(module._modules.values(), found)
+    return found
 
 
 def _held_by(function: Any) -> Iterator[Any]:
@@ -67,7 +76,7 @@ class FrozenModules(FrozenSpectralNorm):
     def __init__(self, function: Any = None) -> None:
         super().__init__()
         owners = (x for x in _held_by(function) if isinstance(x, nn.Module))
-        tables = [(x._parameters, x._buffers) for owner in owners for x in owner.modules()]
+        tables = [(x._parameters, x._buffers) for x in _modules_in(owners, {}).values()]
         swapped = any(
             x is not None and not isinstance(x, nn.Parameter)
             for table, _ in tables

@@ -89,7 +89,7 @@ class Random:
         return out
 
     def uniform(self, count: int = 1) -> Tensor:
-        """``(batch, count)`` uniforms, strictly between 0 and 1, in float64 if the device has it."""
+        """``(batch, count)`` uniforms, strictly inside (0, 1), in float64 if the device has it."""
         return self._draw(count, normal=False)
 
     def normal(self, count: int = 1) -> Tensor:
