@@ -43,11 +43,9 @@ class Closed(Coupled):
 
     @cached_property
     def _distinct(self) -> DistinctPoints | None:
-        """A row of the context that requires grad must see both ends of a restart itself."""
-        run = self.run
-        if run.settings.thin > 1 or any(x.requires_grad for x in run.density.context.tensors):
+        if self.run.settings.thin > 1 or self.restarts.are_whole:
             return None
-        return DistinctPoints(run, self.branches, self.functional.windows)
+        return DistinctPoints(self.run, self.branches, self.functional.windows)
 
     @property
     def parts(self) -> list[AtPoints]:
@@ -99,8 +97,9 @@ class Closed(Coupled):
     def weights(self, rows: Index) -> Tensor:
         return self._both[0][rows]
 
-    def restart_weights(self, rows: Index) -> Tensor:
-        return self._both[1][rows]
+    @property
+    def restart_weights(self) -> Tensor:
+        return self._both[1]
 
     def cotangents(self, directions: Tensor) -> list[Tensor]:
         restarts = self.restarts

@@ -151,6 +151,13 @@ def _parts(
     return grouped_jacobian(terms, weights, outputs, group, len(groups), wrt)
 
 
+def _tail_parts(closed: Closed, groups: Groups, wrt: Sequence[Tensor]) -> Tensor:
+    restarts, windows = closed.restarts, closed.functional.windows
+    group = groups.of_places(restarts.chain, restarts.step)
+    terms, weights, group = restarts.merged(closed.restart_weights, group, windows)
+    return grouped_jacobian(terms, weights.__getitem__, weights.shape[1], group, len(groups), wrt)
+
+
 def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method) -> Parts:
     """The Jacobian of the mean of ``f`` over all chains."""
     run, outputs = functional.run, functional.layout.size
@@ -177,7 +184,7 @@ def gradient_parts(functional: Functional, wrt: Sequence[Tensor], method: Method
         terms = (Closed if closes else Coupled)(residual, motion, method.keep, keep_scale)
         total += added + _parts(terms, terms.weights, groups, wrt, outputs)
         if isinstance(terms, Closed):
-            total += _parts(terms.restarts, terms.restart_weights, groups, wrt, outputs)
+            total += _tail_parts(terms, groups, wrt)
     if in_draws and method.estimator != "dmh":
         score, cancelled = covariance_parts(
             Score(functional, per_chain=False).of(residual), groups, wrt

@@ -21,7 +21,7 @@ from .._kernels.records import Alternatives
 from .._run.run import Run
 from .branches import Branches
 from .teams import Teams
-from .terms import AtPoints, Index
+from .terms import AtPoints, AtStates, Index
 from .windows import Windows
 
 # The alternatives may cost this many forward passes, if there are so many for each transition.
@@ -67,6 +67,8 @@ class Restarts(AtPoints):
         step = ((self.draw + 1) * run.settings.thin - 1).expand_as(own)
         self.chain, self.step = own.flatten(), step.flatten()
         self.chunk_rows = run.density.eager_cost.chunk_rows // 2
+        # A row of the context that requires grad must see both ends of a restart itself.
+        self.are_whole = any(x.requires_grad for x in run.density.context.tensors)
 
     def _places(self, chain: Tensor, rows: Index) -> Tensor:
         return torch.add(self.step[rows] + 1, chain.view(-1)[rows], alpha=self.run.tape.steps + 1)
@@ -83,6 +85,21 @@ class Restarts(AtPoints):
         tape, at = self.run.tape, self._places(self.partner, slice(None))
         age, states = torch.ones_like(at), take_rows(tape.states, at)[:, None]
         return Alternatives(self.chain, self.step + 1, age, age - 1, tape.log_prob.take(at), states)
+
+    def merged(
+        self, weights: Tensor, group: Tensor, windows: Windows
+    ) -> tuple[AtPoints, Tensor, Tensor]:
+        """Fewer terms with their weights and groups, whose sum in each ``group`` is the same."""
+        if self.are_whole:
+            return self, weights, group
+        rows, count = weights.any(1).nonzero()[:, 0], len(windows)
+        draw = self.step[rows] // windows.thin
+        ends = [windows.index[chain[rows], draw] for chain in (self.partner.view(-1), self.chain)]
+        key, place = (torch.stack(ends) + count * group[rows]).unique(return_inverse=True)
+        sums, weights = weights.new_zeros(len(key), weights.shape[1]), weights[rows]
+        sums.index_add_(0, place[0], weights).index_add_(0, place[1], weights, alpha=-1)
+        states = AtStates(self.run, windows.chain[key % count], windows.step[key % count] - 1)
+        return states, sums, key // count
 
 
 class DistinctPoints(AtPoints):

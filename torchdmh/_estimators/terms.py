@@ -116,19 +116,25 @@ class AtPoints(Terms):
         return [self._join(part) for part in function(states[:, : self.run.tape.dim], *context)]
 
 
-class AtDraws(AtPoints):
-    """The log density at the distinct draws. ``share`` is each one's part in its chain's mean."""
+class AtStates(AtPoints):
+    """The log density at the states that some steps led to."""
 
-    def __init__(self, run: Run, windows: Windows) -> None:
+    def __init__(self, run: Run, chain: Tensor, step: Tensor) -> None:
         super().__init__(run)
-        self.chain, self.step = windows.chain, windows.step - 1
-        self.chunk_rows = run.density.eager_cost.chunk_rows
-        self.share = windows.share
+        self.chain, self.step, self.chunk_rows = chain, step, run.density.eager_cost.chunk_rows
 
     def _points(self, rows: Index) -> tuple[Tensor, Tensor, Tensor]:
         tape, chain = self.run.tape, self.chain[rows]
         at = torch.add(self.step[rows] + 1, chain, alpha=tape.steps + 1)
         return take_rows(tape.states, at), chain, tape.log_prob.take(at)
+
+
+class AtDraws(AtStates):
+    """At the distinct draws. ``share`` is each one's part in its chain's mean."""
+
+    def __init__(self, run: Run, windows: Windows) -> None:
+        super().__init__(run, windows.chain, windows.step - 1)
+        self.share = windows.share
 
 
 class Stochastic(AtPoints):
