@@ -118,6 +118,30 @@ def test_a_far_tail_is_as_accurate_as_with_every_alternative():
     assert_matches(chains.gradient(lambda x: x > 4.5, theta), exact, 0.5 * exact)
 
 
+class KeepsItsSide(dmh.Proposal):
+    def propose(self, current, target, rng):
+        return dmh.proposals.Move(target(3 * rng.uniform() * current.position.sign()))
+
+
+def test_chains_that_a_proposal_keeps_apart_are_not_pooled():
+    theta, init = parameter(0.0), parameter([-1.0, 1.0]).detach().repeat(256)
+    chains = dmh.sample(lambda x: theta * x, init, 30, warmup=10, proposal=KeepsItsSide(), seed=0)
+    assert_matches(chains.gradient(None, theta), 9 / 12, 0.02)
+
+
+@pytest.mark.study
+def test_a_component_of_one_in_a_hundred_is_as_accurate_as_with_every_alternative():
+    weight, component = parameter(0.01), lambda x: (-0.5 * x**2).exp() * (x.abs() < 2)
+    log_prob = lambda x: ((1 - weight) * component(x) + weight * component(x - 10)).log()
+    errors = []
+    for seed in range(20):
+        options = {"warmup": 200, "proposal": dmh.RandomWalk(8.0), "seed": seed}
+        chains = dmh.sample(log_prob, zeros(64), 200, **options)
+        errors.append([chains.gradient(None, weight, keep=x).value - 10 for x in ("auto", 1.0)])
+    default, whole = torch.tensor(errors).square().mean(0).sqrt()
+    assert default < 1.5 * whole
+
+
 def test_a_product_of_two_chains_means_is_unbiased():
     theta = parameter(0.5)
     means = stationary(theta, 20_000, 3, proposal=dmh.RandomWalk(2.0)).expectation(per_chain=True)

@@ -11,6 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._diagnostics.agreement import Agreement
+from .._diagnostics.stretch import Stretch
+from .._run.run import Run
 from .alternatives import follow_for, some_meet
 from .coupled import Coupled
 from .functional import Evaluator, Functional
@@ -18,18 +21,29 @@ from .guards.rarity import improbable_ratio
 from .tail import DistinctPoints, Reach, Restarts
 from .terms import AtPoints, Index
 
-# Rare states matter to a parameter if improbable proposals have this many times the squared weights
+# Rare states matter to a parameter if improbable proposals have this share of the squared weights
 # of the others. On ordinary targets they have about a hundredth.
-_DOMINANT = 30
+_DOMINANT = 0.25
 # They matter to f if the proposals that change it are, on average, less likely than this.
-_UNLIKELY = 0.05
+_UNLIKELY = 0.1
+_FEWEST_STEPS = 16  # that can show chains to be apart
+
+
+def _are_kept_apart(run: Run) -> bool:
+    """A user's proposal may conserve something, and so part one target into several."""
+    if "unknown" not in run.density.axes.kinds or run.tape.steps < _FEWEST_STEPS:
+        return False
+    found = Agreement.of(Stretch.of(run.tape))
+    return found.mixed and found.apart
 
 
 def can_close(functional: Functional, keep: float | str) -> bool:
     run = functional.run
     if keep != "auto" or run.settings.finite or functional.lag or run.tape.chains == 1:
         return False
-    return run.density.is_shared or int(run.density.targets.max()) + 1 < run.tape.chains
+    if run.density.is_shared:
+        return not _are_kept_apart(run)
+    return int(run.density.targets.max()) + 1 < run.tape.chains
 
 
 class Closed(Coupled):

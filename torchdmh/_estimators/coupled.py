@@ -20,7 +20,7 @@ from .terms import Index, Stochastic
 
 # A training loop repeats the trial of rare states on every call above the first ratio, and acts on
 # it above the second. So its results hardly ever depend on whether the trial was due.
-_WATCHED, _HEEDED = 0.1, 1
+_WATCHED, _HEEDED = 0.1, 0.5
 
 
 class Coupled(Stochastic):
