@@ -63,7 +63,7 @@ def start(name, chains):
     return zeros(chains, 2, dtype=torch.int64 if name in DISCRETE else F64)
 
 
-def exact_gradient(name, theta):
+def exact_gradient(name, theta, log_prob=log_prob):
     axis = VALUES if name in DISCRETE else torch.linspace(-20, 20, 801, dtype=F64)
     grid = torch.cartesian_prod(axis, axis)
     return torch.autograd.functional.jacobian(
@@ -144,13 +144,14 @@ def test_exact_gradient_on_a_non_gaussian_target(name):
 def test_works_in_a_sampler_with_a_context(name):
     count = 8192
     context = torch.tensor([-0.5, 0.5], dtype=F64).repeat(count // 2).requires_grad_()
-    sampler = dmh.Sampler(
-        log_prob, start(name, count), 30, warmup=100, proposal=PROPOSALS[name], seed=0
-    )
+    # A proposal with light tails would take far longer than this warm-up to fill heavier ones.
+    lighter, init = lambda x, theta: log_prob(x, theta) - x[:, 0] ** 2 / 4, start(name, count)
+    sampler = dmh.Sampler(lighter, init, 30, warmup=100, proposal=PROPOSALS[name], seed=0)
     for _ in range(2):
         sampler(context).expectation(per_chain=True)[:, 0].sum().backward()
-    exact = torch.stack([exact_gradient(name, theta)[0] for theta in context[:2].detach()])
-    ratios = context.grad.view(-1, 2) / 2 / exact
+    exact = torch.stack([exact_gradient(name, theta, lighter)[0] for theta in context[:2].detach()])
+    # The eight chains of a team lend each other states, so only teams are independent.
+    ratios = context.grad.view(-1, 8, 2).mean(1) / 2 / exact
     assert_matches(mean_and_error(ratios), 1.0, 0.03)
     assert_matches(mean_and_error(ratios.mean(1)), 1.0, 0.017)
 

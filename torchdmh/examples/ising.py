@@ -45,8 +45,8 @@ def ascend(
 ) -> list[float]:
     """The temperature after each iteration.
 
-    This uses the score estimator. Near the peak an alternative can reverse the whole lattice, and
-    then stays apart from the primal chain for tens of thousands of steps.
+    This uses the score estimator. Near the peak an alternative can stay apart from the primal chain
+    for tens of thousands of steps, so following it for a few would gain little.
     """
     temperature = torch.tensor(start, dtype=torch.float64, requires_grad=True)
     sampler = dmh.Sampler(
