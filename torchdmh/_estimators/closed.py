@@ -26,6 +26,7 @@ from .terms import AtPoints, Index
 _DOMINANT = 0.25
 # They matter to f if the proposals that change it are, on average, less likely than this.
 _UNLIKELY = 0.1
+_RESTARTS_IN_REACH = 4
 _FEWEST_STEPS = 16  # that can show chains to be apart
 
 
@@ -53,7 +54,11 @@ class Closed(Coupled):
 
     @cached_property
     def restarts(self) -> Restarts:
-        return Restarts(self.run, self.teams, self._reach, round(1 / self._keep_scale))
+        # Draws that lie much closer than K, and so than the mixing time, are much alike.
+        spacing = self._reach.steps // (_RESTARTS_IN_REACH * self.run.settings.thin)
+        return Restarts(
+            self.run, self.teams, self._reach, max(round(1 / self._keep_scale), spacing)
+        )
 
     @cached_property
     def _distinct(self) -> DistinctPoints | None:
