@@ -99,7 +99,9 @@ def test_a_function_of_one_number(name, dtype):
     x = torch.cat([torch.tensor(SPECIAL), 3 * randn(200), randn(50).mul(8).exp()])[:, None].to(
         dtype
     )
-    ordinary = lambda values: values.isfinite() & x[:, 0].isfinite()
+    # On a bound of clamp the slope is 1 in torch 2.13, and 0 in 2.14.
+    on_kink = (x[:, 0].abs() == 1) & (name == "clamp")
+    ordinary = lambda values: values.isfinite() & x[:, 0].isfinite() & ~on_kink
     assert_as_torch(lambda x: UNARY[name](x[:, 0]), x, ordinary)
 
 
